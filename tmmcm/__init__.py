@@ -3,10 +3,11 @@
 from tmmcm import plots, problems
 from tmmcm.adaptation.algorithm_one import adaptive_mcmc, map_adaptation
 from tmmcm.checks import SamplingWarning
+from tmmcm.driver.result import Result, Summary
+from tmmcm.driver.sampling import sample
 from tmmcm.driver.storage import load, save
 from tmmcm.fitting.fit import fit_map, map_variance
 from tmmcm.fitting.stochastic import update_map
-from tmmcm.interop.black_box import ModelError, black_box
 from tmmcm.kernels.drg import drg
 from tmmcm.kernels.drl import drl
 from tmmcm.kernels.independence import independence
@@ -14,8 +15,7 @@ from tmmcm.kernels.mala import mala
 from tmmcm.kernels.rwm import rwm
 from tmmcm.maps.base import Map, compose, pullback
 from tmmcm.maps.bounds import unbounding_map
-from tmmcm.result import Result, Summary
-from tmmcm.sampling import sample
+from tmmcm.model.black_box import ModelError, black_box
 
 __all__ = [
     "Map",

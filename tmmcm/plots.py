@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from tmmcm.driver.result import Result
 from tmmcm.maps.blocks import forward_all
-from tmmcm.result import Result
 from tmmcm.types import HostArray
 
 __all__ = ["corner", "reference", "trace"]

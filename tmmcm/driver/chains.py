@@ -9,10 +9,10 @@ from tmmcm.adaptation.mixture import draw, log_density
 from tmmcm.adaptation.target import draw_and_evaluate, whole_batches
 from tmmcm.adaptation.warmup import KERNELS, Sampler
 from tmmcm.adaptation.weights import Evidence
-from tmmcm.interop.model import Model
 from tmmcm.kernels.batched import accept_in_turn
 from tmmcm.kernels.metropolis import State
 from tmmcm.maps.blocks import working_dtype
+from tmmcm.model.model import Model
 from tmmcm.types import HostArray
 
 _MAX_PROPOSALS = 16_000

@@ -7,13 +7,13 @@ import jax
 
 from tmmcm.adaptation.warmup import Budget, Sampler
 from tmmcm.driver.chains import Draws, concatenated
+from tmmcm.driver.result import Result
 from tmmcm.driver.verdict import judge
-from tmmcm.interop.journal import Answers
-from tmmcm.interop.model import Tally
 from tmmcm.maps.base import compose
 from tmmcm.maps.bounds import Box
+from tmmcm.model.journal import Answers
+from tmmcm.model.model import Tally
 from tmmcm.positions import Layout
-from tmmcm.result import Result
 from tmmcm.types import HostArray, PyTree
 
 

@@ -9,10 +9,10 @@ import numpy as np
 from tmmcm.adaptation.warmup import Base
 from tmmcm.driver.verdict import describe
 from tmmcm.fitting.moments import fit_gaussian, log_normal_at, squared_norms
-from tmmcm.interop.model import Model
 from tmmcm.maps.base import Map
 from tmmcm.maps.blocks import forward_all, inverse_all
 from tmmcm.maps.bounds import Box
+from tmmcm.model.model import Model
 from tmmcm.positions import Layout
 from tmmcm.types import HostArray
 

@@ -13,12 +13,9 @@ from tmmcm.adaptation.mixture import Component
 from tmmcm.adaptation.warmup import Budget, Sampler
 from tmmcm.adaptation.weights import Evidence
 from tmmcm.driver.chains import Draws, concatenated
+from tmmcm.driver.result import Result
 from tmmcm.driver.run import Run, to_result
 from tmmcm.fitting.moments import Gaussian
-from tmmcm.interop import archive
-from tmmcm.interop.archive import PathLike
-from tmmcm.interop.journal import Answers, Journal
-from tmmcm.interop.model import Model, Tally
 from tmmcm.kernels.metropolis import State
 from tmmcm.maps.affine import Affine
 from tmmcm.maps.base import Composition, Map
@@ -26,8 +23,11 @@ from tmmcm.maps.blocks import working_dtype
 from tmmcm.maps.bounds import Box, Unbounding, Walls
 from tmmcm.maps.layers import Conditional, Marginal, ShiftAndScale, Stack
 from tmmcm.maps.triangular import Triangular
+from tmmcm.model.journal import Answers, Journal
+from tmmcm.model.model import Model, Tally
 from tmmcm.positions import Layout, leaf_names
-from tmmcm.result import Result
+from tmmcm.storage import archive
+from tmmcm.storage.archive import PathLike
 from tmmcm.types import HostArray, PyTree
 
 # These names, and the fields of these types, are the stored format. To change one takes a new

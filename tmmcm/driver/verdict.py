@@ -7,8 +7,8 @@ import numpy as np
 from tmmcm.adaptation.warmup import Sampler
 from tmmcm.diagnostics import mixing_problem
 from tmmcm.driver.chains import Draws
-from tmmcm.interop.model import Tally
 from tmmcm.maps.bounds import Box
+from tmmcm.model.model import Tally
 
 _USE_FLOAT64 = 'Call jax.config.update("jax_enable_x64", True) before anything else in JAX'
 

@@ -1,1 +1,1 @@
-"""The code that calls the user's model, or touches a file or another library's objects."""
+"""Other libraries' objects: ArviZ, pyPESTO and PEtab."""

@@ -13,8 +13,8 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from tmmcm.checks import require_count, require_scalar
-from tmmcm.interop.workers import Workers
 from tmmcm.kernels.metropolis import Skippable, as_floats
+from tmmcm.model.workers import Workers
 from tmmcm.positions import Layout
 from tmmcm.types import HostArray, LogDensity, PyTree
 

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import tmmcm
-from tests.interop import models
 from tests.known import assert_banana, banana, banana_draws
+from tests.model import models
 
 KEY, START = jax.random.key(0), np.zeros(2)
 pytestmark = pytest.mark.filterwarnings("ignore:The run has not converged")

@@ -17,7 +17,6 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from tmmcm.adaptation.step_size import Algorithm, target_rate, tune
 from tmmcm.checks import require_scalar
-from tmmcm.interop.black_box import call_host
 from tmmcm.kernels.drg import drg
 from tmmcm.kernels.drl import drl
 from tmmcm.kernels.independence import independence
@@ -26,6 +25,7 @@ from tmmcm.kernels.metropolis import Info, Skippable, State
 from tmmcm.kernels.nuts import MAX_EVALUATIONS_PER_STEP, nuts
 from tmmcm.maps.base import Map
 from tmmcm.maps.bounds import Box
+from tmmcm.model.black_box import call_host
 from tmmcm.positions import Layout
 from tmmcm.types import LogDensity
 

@@ -12,13 +12,13 @@ from numpy.typing import NDArray
 from tmmcm.adaptation.step_size import Algorithm
 from tmmcm.adaptation.target import Walk
 from tmmcm.cores import QuietBlas, map_tasks
-from tmmcm.interop import compiled
-from tmmcm.interop.black_box import BlackBox, Caller
-from tmmcm.interop.journal import Journal
 from tmmcm.kernels.metropolis import State
 from tmmcm.maps.base import Map
 from tmmcm.maps.blocks import inverse_all, split_into_blocks, working_dtype
 from tmmcm.maps.bounds import Box
+from tmmcm.model import compiled
+from tmmcm.model.black_box import BlackBox, Caller
+from tmmcm.model.journal import Journal
 from tmmcm.positions import Layout
 from tmmcm.types import HostArray, LogDensity
 

@@ -15,16 +15,16 @@ from tmmcm.adaptation.warmup import Sampler, warm_up
 from tmmcm.checks import SamplingWarning, require_dimension
 from tmmcm.driver import options, starting
 from tmmcm.driver.chains import advance
+from tmmcm.driver.result import Result
 from tmmcm.driver.run import Run, to_result
 from tmmcm.driver.storage import Checkpoint, plain_containers
-from tmmcm.interop.archive import PathLike
-from tmmcm.interop.black_box import BlackBox
-from tmmcm.interop.journal import Journal
-from tmmcm.interop.model import Model
 from tmmcm.maps.base import Map
 from tmmcm.maps.blocks import forward_all, working_dtype
+from tmmcm.model.black_box import BlackBox
+from tmmcm.model.journal import Journal
+from tmmcm.model.model import Model
 from tmmcm.positions import Layout
-from tmmcm.result import Result
+from tmmcm.storage.archive import PathLike
 from tmmcm.types import LogDensity, PyTree
 
 

@@ -1,0 +1,1 @@
+"""The user's density as a function of a batch: tracing, black boxes, workers and priors."""

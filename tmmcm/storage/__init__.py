@@ -1,0 +1,1 @@
+"""The file format, checkpoints, and readers of older versions."""
