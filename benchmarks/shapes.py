@@ -110,6 +110,24 @@ def bananas(dimension: int) -> Problem:
     return _problem(f"bananas-{dimension}", logdensity_fn, marginals)
 
 
+def products(dimension: int) -> Problem:
+    """Normal pairs (a, b), a noisy product of each, and the coordinates shuffled.
+
+    A product is uncorrelated with both of its factors, so no pair of coordinates shows its mean.
+    """
+    shuffle = np.random.default_rng(0).permutation(dimension)
+    unshuffle = np.argsort(shuffle)
+
+    def logdensity_fn(position: Array) -> Array:
+        a, b, product = position[unshuffle.reshape(3, -1)]
+        return jnp.sum(norm.logpdf(a) + norm.logpdf(b) + norm.logpdf(product, a * b, 0.5))
+
+    factor = _normal_mixture(1.0, 0.0, 1.0)
+    product = _normal_mixture(_STANDARD_NORMAL_WEIGHTS, 0.0, np.hypot(_GRID, 0.5))  # Given a.
+    marginals = [factor if index < 2 * dimension // 3 else product for index in shuffle]
+    return _problem(f"products-{dimension}", logdensity_fn, marginals)
+
+
 def shell(dimension: int) -> Problem:
     """A thin sphere, of radius 1 and thickness 0.03, which no triangular map flattens."""
 

@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pytest
 
-from benchmarks import calibration, efficiency, paper, peers, samplers, targets
+from benchmarks import efficiency, paper, peers, samplers, simulation_based, targets
 
 
 def saved(folder, name):
@@ -64,10 +64,10 @@ def test_paper_table_sets_our_figures_beside_the_published_ones(tmp_path):
 
 
 def test_calibration_runs(tmp_path):
-    calibration.main(f"--problems bod --seeds 20 --output {tmp_path}".split())
-    ranks = np.array([row["ranks"] for row in saved(tmp_path, "calibration")])
+    simulation_based.main(f"--problems bod --seeds 20 --output {tmp_path}".split())
+    ranks = np.array([row["ranks"] for row in saved(tmp_path, "simulation-based")])
     assert ranks.shape == (20, 3)
-    assert calibration.uniformity(ranks) > 0.001
+    assert simulation_based.uniformity(ranks) > 0.001
 
 
 def test_calibration_notices_a_posterior_that_is_too_narrow():
@@ -76,4 +76,4 @@ def test_calibration_notices_a_posterior_that_is_too_narrow():
     def ranks(width):
         return np.sum(width * rng.normal(size=(99, 200, 3)) < rng.normal(size=(200, 3)), axis=0)
 
-    assert calibration.uniformity(ranks(1.0)) > 0.01 > calibration.uniformity(ranks(0.7))
+    assert simulation_based.uniformity(ranks(1.0)) > 0.01 > simulation_based.uniformity(ranks(0.7))

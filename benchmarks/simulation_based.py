@@ -123,7 +123,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("--evaluations", type=int, help="one budget for every run")
     options = parser.parse_args(arguments)
     harness.check_problems(parser, options, MODELS)
-    results = harness.Results(options, "calibration")
+    results = harness.Results(options, "simulation-based")
     for name in [] if options.report else options.problems or MODELS:
         budget = options.evaluations or MODELS[name].budget
         for seed in range(options.seeds or (50 if options.quick else 200)):
