@@ -1,6 +1,9 @@
 """Transport map accelerated MCMC. Only the names in `__all__` are public."""
 
-from tmmcm import plots, problems
+import importlib
+from types import ModuleType
+
+from tmmcm import plots
 from tmmcm.adaptation.algorithm_one import adaptive_mcmc, map_adaptation
 from tmmcm.checks import SamplingWarning
 from tmmcm.driver.result import Result, Summary
@@ -8,6 +11,7 @@ from tmmcm.driver.sampling import sample
 from tmmcm.driver.storage import load, save
 from tmmcm.fitting.fit import fit_map, map_variance
 from tmmcm.fitting.stochastic import update_map
+from tmmcm.interop.to_pypesto import pypesto_sampler
 from tmmcm.kernels.drg import drg
 from tmmcm.kernels.drl import drl
 from tmmcm.kernels.independence import independence
@@ -37,9 +41,20 @@ __all__ = [
     "plots",
     "problems",
     "pullback",
+    "pypesto_sampler",
     "rwm",
     "sample",
     "save",
     "unbounding_map",
     "update_map",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name == "problems":  # On first use, as it imports diffrax.
+        return importlib.import_module("tmmcm.problems")
+    raise AttributeError(f"module 'tmmcm' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

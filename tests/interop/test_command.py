@@ -1,0 +1,79 @@
+import subprocess
+import sys
+
+import arviz
+import matplotlib
+import numpy as np
+import pytest
+
+import tmmcm
+from tests.interop import decay
+from tmmcm.__main__ import main
+
+matplotlib.use("agg")
+
+
+def test_petab_file_to_posterior_on_two_workers_and_resumed(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    words = [str(decay.write(tmp_path)), "--max-evaluations", "4000", "--checkpoint", "run.npz"]
+    assert main([*words, "--workers", "2"]) == 0
+    assert "Converged." in capsys.readouterr().out
+    assert (tmp_path / "decay.png").read_bytes().startswith(b"\x89PNG")
+
+    posterior = arviz.from_netcdf("decay.nc").posterior
+    mean, sd, log_evidence = decay.exact()
+    for name, centre, spread in zip(("log10(amount)", "rate"), mean, sd, strict=True):
+        draws = posterior[name].to_numpy()
+        assert abs(draws.mean() - centre) < 4 * arviz.mcse(draws)
+        assert abs(draws.std() - spread) < 4 * arviz.mcse(draws, method="sd")
+    notes = posterior.attrs
+    assert notes["converged"] == 1 and notes["num_evaluations"] <= 4000
+    assert abs(notes["log_evidence"] - log_evidence) < 4 * notes["log_evidence_error"]
+
+    # Another seed cannot resume it, and that refusal leaves the draws alone.
+    written = (tmp_path / "decay.nc").read_bytes()
+    with pytest.raises(SystemExit, match="2"):
+        main([*words, "--seed", "1"])
+    assert (tmp_path / "decay.nc").read_bytes() == written
+    assert main(words) == 0
+    resumed = arviz.from_netcdf("decay.nc").posterior
+    np.testing.assert_array_equal(resumed["rate"], posterior["rate"])
+
+
+def test_only_options_that_were_given_reach_sample(monkeypatch):
+    def interrupted(key, logdensity_fn, initial_position, bounds, parameter_names, **options):
+        assert options == {"target_ess": 400, "explore": False}
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(tmmcm, "sample", interrupted)
+    assert main(["bod", "--target-ess", "400", "--no-explore"]) == 130
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("missing.yaml", "missing.yaml does not exist"),
+        ("model.xml", "neither a PEtab problem's .yaml file"),
+        ("decay.yaml", "decay.nc exists"),
+        ("decay.yaml --output nowhere/out.nc", "the folder nowhere does not exist"),
+        ("decay.yaml --output measurements.tsv", "must end in .nc"),
+        ("decay.yaml --output out.nc --checkpoint out.nc", "must be another file"),
+        ("decay.yaml --workers 0", "--workers must be 1 or more"),
+        ("bod --plot out.txt", "must end in .png"),
+    ],
+)
+def test_bad_arguments_stop_before_the_run(words, message, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    decay.write(tmp_path).with_suffix(".nc").touch()
+    with pytest.raises(SystemExit, match="2"):
+        main(words.split())
+    assert message in capsys.readouterr().err
+
+
+def test_import_leaves_out_pypesto_and_diffrax():
+    script = (
+        "import sys, tmmcm\n"
+        "assert not {'diffrax', 'pypesto', 'petab'} & set(sys.modules)\n"
+        "print(tmmcm.problems.NAMES[0])"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "bod\n"

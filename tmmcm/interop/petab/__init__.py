@@ -1,0 +1,1 @@
+"""The posterior of a PEtab problem. These modules need the `petab` extra."""
