@@ -63,7 +63,7 @@ def test_predator_prey_support_and_gradient():
     np.testing.assert_allclose(evaluate(start)[1], slopes, rtol=5e-3, atol=0.02)
 
 
-@pytest.mark.parametrize("name", ["bod", "bod-marske", "predator-prey"])
+@pytest.mark.parametrize("name", ["bod", "bod-marske", "predator-prey", "darcy"])
 def test_float32_agrees_with_float64(name):
     problem = problems.load(name)
     precise = float(jax.jit(problem.logdensity_fn)(problem.initial_position))

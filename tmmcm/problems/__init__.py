@@ -8,7 +8,7 @@
 from collections.abc import Callable
 from functools import cache, partial
 
-from tmmcm.problems import bod, maple, predator_prey
+from tmmcm.problems import bod, darcy, maple, predator_prey
 from tmmcm.problems.problem import Problem, Reference
 
 __all__ = ["NAMES", "Problem", "Reference", "load"]
@@ -19,6 +19,7 @@ _BUILDERS: dict[str, Callable[[], Problem]] = {
     "bod-marske": bod.marske,
     "predator-prey": predator_prey.problem,
     "maple": maple.problem,
+    "darcy": darcy.problem,
 }
 NAMES = tuple(_BUILDERS)
 

@@ -183,7 +183,7 @@ def make_logdensity() -> Callable[[Array], Array]:
 
 
 def problem() -> Problem:
-    """The posterior, with the reference that benchmarks/maple_reference.py made."""
+    """The posterior, with the reference that benchmarks/references/maple.py made."""
     upper = np.array([1.0] * 3 + [np.inf] * 7)
     return Problem(
         name="maple",

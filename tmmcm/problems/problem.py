@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib import resources
 from typing import Any
 
@@ -33,7 +33,10 @@ class Reference:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """A posterior over flat vectors: `logdensity_fn` within `bounds = (lower, upper)`."""
+    """A posterior over flat vectors: `logdensity_fn` within `bounds = (lower, upper)`.
+
+    `coarse_logdensity_fn`, if there is one, is a cheaper approximation of the same density.
+    """
 
     name: str
     logdensity_fn: Callable[[Array], Array]
@@ -41,6 +44,7 @@ class Problem:
     bounds: tuple[np.ndarray, np.ndarray]
     parameter_names: tuple[str, ...]
     reference: Reference
+    coarse_logdensity_fn: Callable[[Array], Array] | None = field(default=None, kw_only=True)
 
     def bounded_logdensity_fn(self, position: Array) -> Array:
         """The log density, and -inf outside the bounds: for samplers that take no bounds."""
