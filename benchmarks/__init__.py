@@ -1,1 +1,1 @@
-"""Benchmarks of tmmcm: the paper's tables, today's peers, efficiency and calibration."""
+"""Benchmarks of tmmcm. `python -m benchmarks` makes every table; see docs/benchmark-method.md."""

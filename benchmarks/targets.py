@@ -1,7 +1,7 @@
 """Every benchmark problem by name, with the number of evaluations that it is judged at."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 
@@ -10,9 +10,12 @@ import numpy as np
 import tmmcm
 from benchmarks import petab as collection
 from benchmarks import posteriordb as database
-from benchmarks import shapes
+from benchmarks import shapes, wide_box
+from benchmarks.markdown import Row
 from tmmcm import problems
 
+DEFAULT_BUDGET_PER_PARAMETER = 10_000
+# The budgets of the efficiency table. Other problems are judged at the default.
 BUDGETS = {
     "bod": 20_000,
     "bod-ridge": 20_000,
@@ -23,15 +26,22 @@ BUDGETS = {
     "garch": 50_000,
     "gp-regr": 50_000,
     "kilpisjarvi": 50_000,
+    "darcy": 100_000,
     "rosenbrock-10": 100_000,
     "funnel-10": 100_000,
     "two-modes-8": 200_000,
     "maple": 200_000,
     "bananas-20": 200_000,
+    "skewed-40": 400_000,
     "bananas-50": 500_000,
+    "products-60": 600_000,
     "bananas-100": 1_000_000,
 }
-NAMES = tuple(BUDGETS)
+# What the user of a costly model could pay for.
+SMALL_BUDGETS = {"bod": 800, "lynx-hare": 2_500, "predator-prey": 5_000, "boehm": 5_000}
+CALIBRATIONS = tuple(collection.FOLDERS)
+WIDE_BOX = "wide-box"
+NAMES = (*BUDGETS, "shell-10", *CALIBRATIONS, WIDE_BOX)
 
 _SHAPES = {
     "rosenbrock": shapes.rosenbrock,
@@ -42,7 +52,6 @@ _SHAPES = {
     "skewed": shapes.skewed,
     "products": shapes.products,
 }
-DEFAULT_BUDGET_PER_PARAMETER = 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,14 +61,40 @@ class Target(problems.Problem):
     reference: problems.Reference | None
     budget: int
     report: Callable[[np.ndarray], np.ndarray] = np.asarray
-    multimodal: bool = False
     # A black box's own function of (point, dimension) arrays; it has no gradient.
     host_fn: Callable[[np.ndarray], np.ndarray] | None = None
+    # More figures to keep of a run, from its draws and their weights.
+    describe: Callable[[np.ndarray, np.ndarray | None], Row] | None = None
+
+    @property
+    def default_budget(self) -> int:
+        """What `sample` spends when it is given no budget."""
+        return DEFAULT_BUDGET_PER_PARAMETER * len(self.initial_position)
 
 
-def _calibration(name: str, checkout: str | Path | None) -> Target:
-    if checkout is None:
-        raise ValueError(f"{name} needs the path of a checkout of the PEtab collection.")
+def is_known(name: str) -> bool:
+    family, _, dimension = name.rpartition("-")
+    group = 3 if family == "products" else 2
+    is_shape = family in _SHAPES and dimension.isdigit()
+    return name in NAMES or (is_shape and int(dimension) in range(group, 10**6, group))
+
+
+def has_reference(name: str) -> bool:
+    return collection.reference(name) is not None if name in CALIBRATIONS else name != WIDE_BOX
+
+
+def missing_checkout(
+    name: str, posteriordb: str | Path | None, petab: str | Path | None
+) -> str | None:
+    """Why the problem cannot be loaded from these paths, or None."""
+    if name in database.POSTERIORS and posteriordb is None:
+        return f"{name} needs --posteriordb, the path of a posteriordb checkout."
+    if name in CALIBRATIONS and petab is None:
+        return f"{name} needs --petab, the path of a checkout of the PEtab benchmark collection."
+    return None
+
+
+def _calibration(name: str, checkout: str | Path) -> Target:
     from benchmarks.petab import compiled  # SymPy and libSBML are slow to import.
 
     model = compiled.load(collection.find(name, checkout))
@@ -79,25 +114,32 @@ def _calibration(name: str, checkout: str | Path | None) -> Target:
 def load(
     name: str, posteriordb: str | Path | None = None, petab: str | Path | None = None
 ) -> Target:
-    """One of `NAMES`, a calibration problem, or a shape in another dimension, as in bananas-36."""
-    family, _, dimension = name.rpartition("-")
-    group = 3 if family == "products" else 2
-    if name in collection.FOLDERS:
+    """One of `NAMES`, or a shape in another dimension, such as bananas-36."""
+    if not is_known(name):
+        raise ValueError(f"Unknown problem {name!r}; choose from {', '.join(NAMES)}.")
+    if reason := missing_checkout(name, posteriordb, petab):
+        raise ValueError(reason)
+    if name in CALIBRATIONS:
         return _calibration(name, petab)
+    if name == WIDE_BOX:
+        return replace(
+            load("predator-prey"),
+            name=name,
+            bounds=(np.full(8, wide_box.LOWER), np.full(8, wide_box.UPPER)),
+            reference=None,
+            budget=wide_box.BUDGET,
+            describe=wide_box.describe,
+        )
+    family, _, dimension = name.rpartition("-")
     if name in problems.NAMES:
         problem = problems.load(name)
     elif name in database.POSTERIORS:
-        if posteriordb is None:
-            raise ValueError(f"{name} needs the path of a posteriordb checkout.")
         problem = database.load(name, posteriordb)
-    elif family in _SHAPES and dimension.isdigit() and int(dimension) in range(group, 10**6, group):
-        problem = _SHAPES[family](int(dimension))
     else:
-        raise ValueError(f"Unknown problem {name!r}; choose from {', '.join(NAMES)}.")
+        problem = _SHAPES[family](int(dimension))
     reports = {"eight-schools": database.school_effects}
     return Target(
         **vars(problem),
         budget=BUDGETS.get(name, DEFAULT_BUDGET_PER_PARAMETER * len(problem.initial_position)),
         report=shapes.unrotate if family == "skewed" else reports.get(name, np.asarray),
-        multimodal=family == "two-modes",
     )

@@ -1,8 +1,6 @@
 """The shape that every baseline has, and the loop that runs one."""
 
-import math
-import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -32,24 +30,20 @@ def compiled(sampler: Sampler, position: np.ndarray) -> Sampler:
     return Sampler(init, jax.jit(advance).lower(jax.random.key(0), init(position)).compile())
 
 
-def run(
-    sampler: Sampler,
-    key: Array,
-    position: np.ndarray,
-    *,
-    steps: int = 0,
-    evaluations: int = 0,
-    seconds: float = math.inf,
-) -> tuple[np.ndarray, int]:
-    """Run a `compiled` sampler to both `steps` and `evaluations`, unless the time is up first.
-
-    Returns the draws and the evaluations made.
-    """
-    deadline = time.perf_counter() + seconds
-    state, blocks, taken, spent = sampler.init(position), [], 0, 1
+def blocks(sampler: Sampler, key: Array, position: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:
+    """A `compiled` sampler's blocks of draws without end, each with the evaluations so far."""
+    state, spent = sampler.init(position), 1
     while True:
         state, positions, cost = sampler.advance(key, state)
-        blocks.append(np.array(positions))
-        taken, spent = taken + len(positions), spent + int(cost)
-        if (taken >= steps and spent >= evaluations) or time.perf_counter() > deadline:
-            return np.concatenate(blocks), spent
+        spent += int(cost)
+        yield np.array(positions), spent
+
+
+def run(sampler: Sampler, key: Array, position: np.ndarray, steps: int) -> tuple[np.ndarray, int]:
+    """At least `steps` draws of a `compiled` sampler, and the evaluations made."""
+    stream, draws, taken = blocks(sampler, key, position), [], 0
+    while taken < steps:
+        block, spent = next(stream)
+        draws.append(block)
+        taken += len(block)
+    return np.concatenate(draws), spent

@@ -7,13 +7,16 @@ import blackjax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from blackjax.adaptation import window_adaptation
+from blackjax.adaptation.mass_matrix import mass_matrix_adaptation
+from blackjax.adaptation.step_size import dual_averaging_adaptation
+from blackjax.adaptation.window_adaptation import build_schedule
 from jax import Array
 
 from benchmarks.baselines.chain import Sampler
 
 WARMUP_STEPS = 1000
 STEPS_PER_BLOCK = 10
+TARGET_ACCEPTANCE = 0.8
 # Beyond this, the warm-up has too few draws to estimate a dense mass matrix.
 LARGEST_DENSE_DIMENSION = 20
 
@@ -40,39 +43,45 @@ def _stan_transform(lower: np.ndarray, upper: np.ndarray) -> tuple[Callable, Cal
 def nuts(logdensity_fn: Callable[[Array], Array], bounds: tuple[np.ndarray, np.ndarray]) -> Sampler:
     """NUTS whose first `WARMUP_STEPS` draws tune it on Stan's schedule."""
     unconstrain, constrain = _stan_transform(*bounds)
-    diagonal = len(bounds[0]) > LARGEST_DENSE_DIMENSION
+    dimension = len(bounds[0])
     # `blackjax.window_adaptation` cannot be stopped part way, so its parts are used instead.
-    start_tuning, tune, tuned_parameters = window_adaptation.base(diagonal)
-    schedule = window_adaptation.build_schedule(WARMUP_STEPS)
+    start_mass, update_mass, finish_mass = mass_matrix_adaptation(
+        dimension > LARGEST_DENSE_DIMENSION
+    )
+    start_size, update_size, finish_size = dual_averaging_adaptation(TARGET_ACCEPTANCE)
+    schedule = build_schedule(WARMUP_STEPS)
     kernel = blackjax.nuts.build_kernel()
 
     def free_logdensity(free: Array) -> Array:
         position, log_jacobian = constrain(free)
         return logdensity_fn(position) + log_jacobian
 
-    def init(position: Array) -> tuple[Any, Any, Array]:
-        free = unconstrain(position)
-        return (
-            blackjax.nuts.init(free, free_logdensity),
-            start_tuning(free, 1.0),
-            jnp.zeros((), int),
+    def init(position: Array) -> tuple[Any, ...]:
+        chain = blackjax.nuts.init(unconstrain(position), free_logdensity)
+        return chain, start_size(1.0), start_mass(dimension), jnp.zeros((), int)
+
+    def tune(size: Any, mass: Any, index: Array, free: Array, rate: Array) -> tuple[Any, Any]:
+        learns_mass, ends_window = schedule[index]
+        size = update_size(size, rate)
+        mass = jax.lax.cond(learns_mass, lambda: update_mass(mass, free), lambda: mass)
+        return jax.lax.cond(
+            ends_window,
+            lambda: (start_size(finish_size(size)), finish_mass(mass)),
+            lambda: (size, mass),
         )
 
-    def step(state: tuple[Any, Any, Array], key: Array) -> tuple[Any, Any]:
-        chain, tuning, index = state
+    def step(state: tuple[Any, ...], key: Array) -> tuple[Any, Any]:
+        chain, size, mass, index = state
         warming = index < WARMUP_STEPS
-        final_step_size, inverse_mass = tuned_parameters(tuning)
-        step_size = jnp.where(warming, tuning.step_size, final_step_size)
-        chain, info = kernel(key, chain, free_logdensity, step_size, inverse_mass)
-        tuning = jax.lax.cond(
+        step_size = jnp.where(warming, jnp.exp(size.log_step_size), finish_size(size))
+        chain, info = kernel(key, chain, free_logdensity, step_size, mass.inverse_mass_matrix)
+        size, mass = jax.lax.cond(
             warming,
-            lambda: tune(tuning, schedule[index], chain.position, info.acceptance_rate),
-            lambda: tuning,
+            lambda: tune(size, mass, index, chain.position, info.acceptance_rate),
+            lambda: (size, mass),
         )
-        return (chain, tuning, index + 1), (
-            constrain(chain.position)[0],
-            info.num_integration_steps,
-        )
+        position = constrain(chain.position)[0]
+        return (chain, size, mass, index + 1), (position, info.num_integration_steps)
 
     def advance(key: Array, state: Any) -> tuple[Any, Array, Array]:
         keys = jax.random.split(key, STEPS_PER_BLOCK)

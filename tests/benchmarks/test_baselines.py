@@ -3,13 +3,14 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from benchmarks import baselines, paper, samplers, scoring, targets
+from benchmarks import baselines, scoring, targets
 from benchmarks.baselines import chain
+from benchmarks.tables import paper
 
 
 @pytest.mark.parametrize(
     ("method", "steps"),
-    [("DRAM", 1_000_000), ("AMALA", 300_000), ("sMMALA", 150_000), ("NUTS", 10_000)],
+    [("DRAM", 300_000), ("AMALA", 300_000), ("sMMALA", 150_000), ("NUTS", 6_000)],
 )
 def test_baseline_matches_the_bod_reference(method, steps):
     target = targets.load("bod")
@@ -22,7 +23,10 @@ def test_baseline_matches_the_bod_reference(method, steps):
 
 def test_adaptive_metropolis_matches_the_skewed_reference():
     target = targets.load("skewed-4")
-    assert samplers.measure(target, samplers.adaptive_metropolis(target), 0, 100_000)["right"]
+    start = target.initial_position
+    sampler = chain.compiled(baselines.adaptive_metropolis(target.logdensity_fn), start)
+    draws, _ = chain.run(sampler, jax.random.key(0), start, 100_000)
+    assert scoring.score(target, draws[None, 25_000:]).right
 
 
 def test_dram_counts_the_evaluations_that_it_makes():

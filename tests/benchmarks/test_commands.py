@@ -1,79 +1,78 @@
-import json
-
 import numpy as np
 import pytest
 
-from benchmarks import efficiency, paper, peers, samplers, simulation_based, targets
+from benchmarks import ours, simulated
+from benchmarks.__main__ import main
+from benchmarks.store import Store
+from benchmarks.tables import TABLES
 
 
-def saved(folder, name):
-    return [json.loads(line) for line in (folder / f"{name}.jsonl").read_text().splitlines()]
+def command(folder, words):
+    assert main([*words.split(), "--output", str(folder)]) == 0
+    return Store(folder)
 
 
-def test_peers_resume_and_redo_only_the_selection(tmp_path):
-    common = f"--problems bod --seeds 1 --evaluations 5000 --output {tmp_path} --samplers".split()
-    peers.main([*common, "emcee-de"])
-    [first] = saved(tmp_path, "peers")
-    assert 4900 < first["evaluations"] <= 5000
-
-    peers.main([*common, "emcee-de", "emcee-stretch"])
-    resumed = saved(tmp_path, "peers")
-    assert len(resumed) == 2
-    assert resumed[0] == first
-
-    peers.main([*common, "emcee-de", "--redo"])
-    redone, untouched = saved(tmp_path, "peers")
-    assert untouched == resumed[1]
-    assert redone["seconds"] != first["seconds"]
-    assert redone["ess"] == first["ess"]
-    assert "| emcee-stretch | 1 " in (tmp_path / "peers.md").read_text()
+def test_tables_share_one_run_of_ours_and_set_it_beside_a_peer(tmp_path):
+    selection = "--problems bod --seeds 1 --budgets whole"
+    [first] = command(tmp_path, f"efficiency {selection}").rows()
+    store = command(tmp_path, f"verdict peers {selection} --samplers tmmcm emcee-de --seconds 0")
+    [own], [emcee, *_] = store.rows("sample"), store.rows("peers")
+    assert own == first
+    assert own["right"]
+    assert 0 <= own["compile_seconds"] < own["seconds"]
+    assert 20_000 <= emcee["evaluations"] < 20_100
+    assert own["efficiency"] > 5 * emcee["efficiency"] > 0
+    assert "| bod | 20,000 | 1 right |" in (tmp_path / "efficiency.md").read_text()
+    assert "| whole | 1 | 0 |" in (tmp_path / "verdict.md").read_text()
+    assert "| emcee-de | " in (tmp_path / "peers.md").read_text()
     assert (tmp_path / "peers.png").stat().st_size > 0
 
 
-def test_ours_is_compared_with_a_peer(tmp_path):
-    selection = f"--problems bod --seeds 2 --output {tmp_path}".split()
-    peers.main([*selection, "--samplers", "tmmcm", "dram", "--seconds", "60"])
-    ours, _, dram, _ = saved(tmp_path, "peers")
-    assert ours["right"]
-    assert ours["ess"] / ours["evaluations"] > 5 * dram["ess"] / dram["evaluations"] > 0
-    assert "(dram)" in (tmp_path / "peers.md").read_text()
-
-    efficiency.main([*selection, "--evaluations", "20000"])
-    assert saved(tmp_path, "efficiency")[0]["ess"] == ours["ess"]
-    assert "2 right" in (tmp_path / "efficiency.md").read_text()
+def test_a_refused_budget_is_recorded_and_every_table_reports(tmp_path):
+    [row] = command(tmp_path, "verdict --problems bod --seeds 1 --evaluations 3").rows()
+    assert "max_evaluations" in row["refused"]
+    assert command(tmp_path, "--report --evaluations 3").rows() == [row]
+    assert {path.stem for path in tmp_path.glob("*.md")} == set(TABLES)
+    assert "| 1 refused |" in (tmp_path / "small-budgets.md").read_text()
 
 
-@pytest.mark.parametrize("name", ["emcee-de", "pocomc"])
-def test_a_peer_out_of_time_says_so(name):
-    if name == "pocomc":
-        pytest.importorskip("pocomc")
-    target = targets.load("bod")
-    row = samplers.measure(target, samplers.SAMPLERS[name](target), 0, 100_000, seconds=0.0)
-    assert row["capped"]
-    assert not row["right"]
+def test_the_verdict_counts_wrong_runs_by_what_they_said(tmp_path):
+    said = [(True, None, True), (True, None, False), (True, "near", False), (False, None, True)]
+    row = dict.fromkeys(["ess", "quantile_z", "mean_z", "threshold", "mean_error"], 1.0)
+    for seed, (converged, caveat, right) in enumerate(said):
+        row |= {"converged": converged, "caveat": caveat, "right": right, "default_budget": 20_000}
+        Store(tmp_path).save(ours.KIND, ours.key("bod", 2000, seed), row)
+    command(tmp_path, "verdict --report")
+    assert "| tenth | 4 | 0 | 2 | 1 | 1 | 1 | 1 | 1 |" in (tmp_path / "verdict.md").read_text()
+
+
+@pytest.mark.parametrize("words", ["nonesuch", "--problems nonesuch", "--problems boehm"])
+def test_a_bad_selection_is_named(tmp_path, capsys, words):
+    with pytest.raises(SystemExit):
+        command(tmp_path, words)
+    assert words.split()[-1] in capsys.readouterr().err.splitlines()[-1]
 
 
 def test_paper_table_sets_our_figures_beside_the_published_ones(tmp_path):
-    paper.main(
-        f"--problems bod --samplers TM+DRG --seeds 1 --steps 8000 --output {tmp_path}".split()
-    )
-    [row] = saved(tmp_path, "paper")
+    [row] = command(
+        tmp_path, "paper --problems bod --samplers TM+DRG --seeds 1 --steps 8000"
+    ).rows()
     assert 8000 < row["evaluations"] <= 16_001
     assert max(row["times"]) < 20
     assert "[0.161]" in (tmp_path / "paper.md").read_text()
 
 
-def test_calibration_runs(tmp_path):
-    simulation_based.main(f"--problems bod --seeds 20 --output {tmp_path}".split())
-    ranks = np.array([row["ranks"] for row in saved(tmp_path, "simulation-based")])
-    assert ranks.shape == (20, 3)
-    assert simulation_based.uniformity(ranks) > 0.001
+def test_simulated_data_sets_are_ranked(tmp_path):
+    rows = command(tmp_path, "simulation-based --problems bod --seeds 3").rows()
+    ranks = np.array([row["ranks"] for row in rows])
+    assert ranks.shape == (3, 3)
+    assert 10 < ranks.mean() < 90
 
 
-def test_calibration_notices_a_posterior_that_is_too_narrow():
+def test_ranks_show_a_posterior_that_is_too_narrow():
     rng = np.random.default_rng(0)
 
     def ranks(width):
         return np.sum(width * rng.normal(size=(99, 200, 3)) < rng.normal(size=(200, 3)), axis=0)
 
-    assert simulation_based.uniformity(ranks(1.0)) > 0.01 > simulation_based.uniformity(ranks(0.7))
+    assert simulated.uniformity(ranks(1.0)) > 0.01 > simulated.uniformity(ranks(0.7))

@@ -1,8 +1,9 @@
+import arviz
 import numpy as np
 import pytest
 from scipy import signal
 
-from benchmarks import scoring, targets, wolff
+from benchmarks import agreement, scoring, targets, wolff
 
 
 def autoregressive(rng, correlation, shape):
@@ -62,3 +63,29 @@ def test_weights_are_used():
     assert score.right
     assert score.ess == pytest.approx(4000 * 0.25 / 0.29, rel=0.02)
     assert not scoring.score(target, draws).right
+
+
+@pytest.mark.parametrize("chains", [1, 4])
+def test_effective_sizes_are_arviz_s(chains):
+    rng = np.random.default_rng(0)
+    columns = [autoregressive(rng, correlation, (3001, chains)).T for correlation in (0, 0.9)]
+    draws = np.stack(columns, axis=-1)
+    for method, values in [("bulk", draws.round(1)), ("mean", draws < -1.6)]:
+        expected = [arviz.ess(1.0 * values[..., i], method=method) for i in range(2)]
+        np.testing.assert_allclose(scoring.effective_sizes(values, method), expected, rtol=0.01)
+
+
+def test_runs_agree_only_within_their_errors():
+    rng = np.random.default_rng(0)
+
+    def run(change=np.asarray, log_evidence=0.0):
+        draws = change(autoregressive(rng, 0.5, (4000, 4, 2)).swapaxes(0, 1))
+        evidence = {"log_evidence": rng.normal(log_evidence, 0.01), "log_evidence_error": 0.01}
+        return agreement.marginals(draws) | evidence
+
+    honest = [run() for _ in range(5)]
+    assert agreement.compare(honest)["agree"] == "yes"
+    assert agreement.compare(honest[:1])["agree"] is None
+    shifted, clipped = run(lambda x: x + 0.15), run(lambda x: np.where(abs(x) > 2.2, x / 2, x))
+    for odd in (shifted, clipped, run(log_evidence=0.1)):
+        assert agreement.compare([*honest, odd])["agree"] == "**no**"

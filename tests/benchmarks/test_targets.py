@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from benchmarks import maple_reference, scoring, targets
+from benchmarks import scoring, targets
+from benchmarks.references import maple as maple_reference
 
 
 @pytest.mark.parametrize(
@@ -32,7 +33,7 @@ def test_shape_references_match_quadrature_of_the_density(name, extent):
         assert marginal @ axis == pytest.approx(target.reference.mean[index], abs=1e-4)
 
 
-def test_funnel_and_bananas_match_their_exact_draws():
+def test_funnel_bananas_and_products_match_their_exact_draws():
     rng = np.random.default_rng(0)
     noise = rng.standard_normal((20_000, 6))
     funnel = np.column_stack([3 * noise[:, 0], noise[:, 1:] * np.exp(1.5 * noise[:, :1])])
@@ -41,7 +42,10 @@ def test_funnel_and_bananas_match_their_exact_draws():
         chain[:, index] = 0.8 * chain[:, index - 1] + 0.6 * noise[:, index]
     shuffle = np.random.default_rng(0).permutation(6)
     bananas = np.column_stack([chain, chain**2 + 0.5 * noise[:, 3:]])[:, shuffle]
+    a, b, rest = np.split(noise, 3, axis=1)
+    products = np.column_stack([a, b, a * b + 0.5 * rest])[:, shuffle]
     for name, draws, log_jacobian in [
+        ("products-6", products, np.log(0.5**2)),
         ("funnel-6", funnel, np.log(3) + 7.5 * noise[:, 0]),
         ("bananas-6", bananas, np.log(0.6**2 * 0.5**3)),
     ]:
@@ -81,7 +85,15 @@ def test_posteriordb_is_read_from_a_checkout(tmp_path):
     assert target.logdensity_fn(position) == pytest.approx(expected)
 
 
-@pytest.mark.parametrize(("name", "message"), [("garch", "checkout"), ("bananas-7", "Unknown")])
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [
+        ("garch", "--posteriordb"),
+        ("boehm", "--petab"),
+        ("bananas-7", "Unknown"),
+        ("products-8", "Unknown"),
+    ],
+)
 def test_unavailable_problems_say_why(name, message):
     with pytest.raises(ValueError, match=message):
         targets.load(name)

@@ -1,11 +1,9 @@
-"""Simulation-based calibration of the whole of `tmmcm.sample` (Talts et al., 2018).
+"""Simulation-based calibration (Talts et al., 2018).
 
 Draw parameters from the prior and data from the model, then sample the posterior. If the sampler
-is right, the rank of the true parameters among the draws is uniform. The data go through `args`,
-so nothing is compiled twice.
+is right, the rank of the true parameters among the draws is uniform.
 """
 
-import warnings
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -16,11 +14,12 @@ from jax import Array
 from jax.scipy.stats import norm
 from scipy import stats
 
-import tmmcm
-from benchmarks import harness
-from benchmarks.harness import Row
+from benchmarks import ours, scoring
+from benchmarks.markdown import Row, median
+from benchmarks.options import Options
 from tmmcm.problems import bod
 
+KIND = "simulated"
 # Draws to rank against, spread over the run so that they are nearly independent.
 RANKED_DRAWS = 99
 FALSE_ALARM_RATE = 0.01
@@ -74,27 +73,38 @@ MODELS = {
 }
 
 
-def replicate(model: Model, seed: int, budget: int) -> Row:
-    """The ranks of the truth in each parameter and, last, in the log density."""
-    truth, data = model.simulate(np.random.default_rng(seed))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", tmmcm.SamplingWarning)  # `converged` is recorded.
-        result = tmmcm.sample(
-            jax.random.key(seed),
+def rank(model: Model, truth: np.ndarray, data: np.ndarray, draws: np.ndarray) -> Row:
+    """The ranks of the truth among (chain, draw, dimension) draws, in each parameter and, last, in
+    the log density."""
+    flat = draws.reshape(-1, len(truth))
+    points = np.vstack([truth, flat[np.linspace(0, len(flat) - 1, RANKED_DRAWS).astype(int)]])
+    # Parameter ranks alone would pass a sampler that ignored the data and drew from the prior.
+    logdensities = jax.vmap(model.logdensity_fn, (0, None))(jnp.asarray(points), jnp.asarray(data))
+    quantities = np.column_stack([points, logdensities])
+    ranks = np.sum(quantities[1:] < quantities[0], axis=0)
+    return {"ranks": ranks.tolist(), "ess": float(scoring.effective_sizes(draws).min())}
+
+
+def replicate(options: Options, name: str, seed: int, variant: str = "default") -> None:
+    """Run `sample` on one data set. The data go through `args`, so nothing is compiled twice."""
+    model = MODELS[name]
+    budget = options.evaluations or model.budget
+
+    def measure() -> Row:
+        truth, data = model.simulate(np.random.default_rng(seed))
+        result, times = ours.timed_sample(
+            seed,
             model.logdensity_fn,
             model.start,
             bounds=model.bounds,
             args=(data,),
             max_evaluations=budget,
-            progress=False,
+            **ours.VARIANTS[variant](model),
         )
-    draws = np.reshape(result.samples, (-1, len(truth)))
-    points = np.vstack([truth, draws[np.linspace(0, len(draws) - 1, RANKED_DRAWS).astype(int)]])
-    # Parameter ranks alone would pass a sampler that ignored the data and drew from the prior.
-    logdensities = jax.vmap(model.logdensity_fn, (0, None))(jnp.asarray(points), jnp.asarray(data))
-    quantities = np.column_stack([points, logdensities])
-    ranks = np.sum(quantities[1:] < quantities[0], axis=0)
-    return {"ranks": ranks.tolist(), "converged": bool(result.converged)}
+        row = {"converged": bool(result.converged), "evaluations": int(result.num_evaluations)}
+        return row | times | rank(model, truth, data, np.asarray(result.samples))
+
+    options.store.fill(KIND, ours.key(name, budget, seed, variant), measure)
 
 
 def uniformity(ranks: np.ndarray) -> float:
@@ -104,38 +114,14 @@ def uniformity(ranks: np.ndarray) -> float:
     return float(min(1.0, len(p_values) * min(p_values)))
 
 
-def _summary(name: str, budget: int, runs: list[Row]) -> Row:
-    ranks = np.array([run["ranks"] for run in runs])
+def summary(fits: Sequence[Row]) -> Row:
+    ranks = np.array([fit["ranks"] for fit in fits])
     p_value = uniformity(ranks)
     return {
-        "model": name,
-        "evaluations": budget,
-        "data sets": len(runs),
-        "converged": sum(run["converged"] for run in runs),
+        "data sets": len(fits),
+        "converged": sum(fit["converged"] for fit in fits),
+        "median ESS": median(fits, "ess"),
         "truth in the central 90%": f"{np.mean((ranks >= 5) & (ranks < 95)):.1%}",
         "p-value of uniform ranks": p_value,
         "calibrated": "yes" if p_value > FALSE_ALARM_RATE else "**no**",
     }
-
-
-def main(arguments: Sequence[str] | None = None) -> None:
-    parser = harness.make_parser(__doc__, "simulated data sets for each model (default: 200)")
-    parser.add_argument("--evaluations", type=int, help="one budget for every run")
-    options = parser.parse_args(arguments)
-    harness.check_problems(parser, options, MODELS)
-    results = harness.Results(options, "simulation-based")
-    for name in [] if options.report else options.problems or MODELS:
-        budget = options.evaluations or MODELS[name].budget
-        for seed in range(options.seeds or (50 if options.quick else 200)):
-            key = {"problem": name, "budget": budget, "seed": seed}
-            if results.needs(key):
-                results.add(key, replicate(MODELS[name], seed, budget))
-
-    groups = harness.grouped(results.rows, "problem", "budget")
-    summaries = [_summary(name, budget, runs) for (name, budget), runs in groups.items()]
-    results.write_report([harness.table(summaries)])
-
-
-if __name__ == "__main__":
-    harness.configure_jax()
-    main()

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Sequence
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import diffrax
@@ -12,10 +13,11 @@ from jax import Array
 from scipy import optimize
 
 import tmmcm
-from benchmarks import baselines, harness, plots, wolff
+from benchmarks import baselines, plots, wolff
 from benchmarks.baselines import chain
 from benchmarks.baselines.nuts import WARMUP_STEPS
-from benchmarks.harness import Results, Row
+from benchmarks.markdown import Row, cell, grouped, table
+from benchmarks.options import Options
 from tmmcm import problems
 from tmmcm.problems import Problem, bod, predator_prey
 from tmmcm.problems.problem import read_data
@@ -35,6 +37,7 @@ PUBLISHED = {
     },
     "predator-prey": {
         "DRAM": (4131.5, 1.7e-4, 1.0, 1.0),
+        "NUTS": (None, None, None, None),
         "sMMALA": (1913.4, 3.7e-4, 2.2, 0.43),
         "AMALA": (1244.6, 5.4e-4, 3.2, 0.56),
         "TM+DRG": (27.3, 2.6e-2, 150.0, 20.0),
@@ -48,6 +51,9 @@ PUBLISHED = {
         "TM+RWM": (1129.7, 8.9e-4, 15.8, 3.7),
     },
 }
+KIND = "paper"
+PROBLEMS = tuple(PUBLISHED)
+METHODS = tuple(PUBLISHED["bod"])
 KERNELS = {"TM+DRG": "drg", "TM+DRL": "drl", "TM+RWM": "rwm", "TM+LA": "mala"}
 
 
@@ -62,9 +68,10 @@ PUBLISHED_DESIGNS = {
     "predator-prey": Design(30, 120_000, 50_000),
     "maple": Design(50, 200_000, 100_000),
 }
-# Chains and steps that two cores get through in minutes. The burn-in keeps its published share.
-SIZES = {"bod": (3, 75_000), "predator-prey": (1, 120_000), "maple": (1, 10_000)}
-QUICK_SIZES = {"bod": (2, 20_000), "predator-prey": (1, 10_000)}
+# Our chains and their steps. If shortened, the burn-in keeps its published share.
+SIZES = {"bod": (3, 75_000), "predator-prey": (3, 120_000), "maple": (2, 200_000)}
+# A step of NUTS there costs about a hundred evaluations, so its chains are this much shorter.
+NUTS_SHORTENING = {"predator-prey": 40}
 
 # (key, start) -> (draws, evaluations)
 ChainRunner = Callable[[Array, np.ndarray], tuple[Any, Any]]
@@ -104,11 +111,12 @@ def _baseline(problem: Problem, method: str) -> chain.Sampler:
     return baselines.manifold_mala(geometry)
 
 
+@cache
 def compile_chain(problem: Problem, method: str, steps: int) -> ChainRunner:
     """One chain for each call: under vmap, a skipped second stage would still be computed."""
     if method not in KERNELS:
         sampler = chain.compiled(_baseline(problem, method), problem.initial_position)
-        return lambda key, start: chain.run(sampler, key, start, steps=steps)
+        return lambda key, start: chain.run(sampler, key, start, steps)
 
     kernel = getattr(tmmcm, KERNELS[method])
     algorithm = tmmcm.adaptive_mcmc(kernel, problem.bounded_logdensity_fn, degree=3)
@@ -120,6 +128,7 @@ def compile_chain(problem: Problem, method: str, steps: int) -> ChainRunner:
     return jax.jit(run).lower(jax.random.key(0), problem.initial_position).compile()
 
 
+@cache
 def starting_point(problem: Problem) -> np.ndarray:
     """The mode, where the paper starts BOD and predator-prey; it names no start for maple."""
     if problem.name == "maple":
@@ -130,9 +139,10 @@ def starting_point(problem: Problem) -> np.ndarray:
     ).x
 
 
-def measure(
-    problem: Problem, method: str, runner: ChainRunner, seed: int, start: np.ndarray
-) -> Row:
+def measure(problem: Problem, method: str, steps: int, seed: int) -> Row:
+    if method == "NUTS":
+        steps = max(steps // NUTS_SHORTENING.get(problem.name, 1), min(steps, 2 * WARMUP_STEPS))
+    runner, start = compile_chain(problem, method, steps), starting_point(problem)
     began = time.perf_counter()
     draws, evaluations = jax.block_until_ready(runner(jax.random.key(seed), start))
     seconds = time.perf_counter() - began
@@ -157,6 +167,7 @@ def _statistics(runs: list[Row]) -> Row:
     has_spread = len(runs) > 1 and np.isfinite(worst_by_chain).all()
     return {
         "chains": len(runs),
+        "kept draws": runs[0]["kept"],
         "tau max": wolff.worst_time(times),
         "sd of tau": float(worst_by_chain.std(ddof=1)) if has_spread else None,
         "ESS": ess,
@@ -166,7 +177,7 @@ def _statistics(runs: list[Row]) -> Row:
     }
 
 
-def _compared(ours: Row, dram: Row | None, published: Sequence[float]) -> Row:
+def _compared(ours: Row, dram: Row | None, published: Sequence[float | None]) -> Row:
     """Our figures, each followed in brackets by the paper's where it has one."""
 
     def ratio(rate: str) -> float | None:
@@ -179,15 +190,15 @@ def _compared(ours: Row, dram: Row | None, published: Sequence[float]) -> Row:
         "over DRAM, per second": ratio("ESS per second"),
     }
     return ours | {
-        name: f"{harness.cell(value)} [{harness.cell(theirs)}]"
+        name: f"{cell(value)} [{cell(theirs)}]"
         for (name, value), theirs in zip(figures.items(), published, strict=True)
     }
 
 
-def report(results: Results) -> None:
+def report(options: Options) -> list[str]:
     sections, dots = [], []
-    for (name, steps), rows in harness.grouped(results.rows, "problem", "steps").items():
-        by_method = harness.grouped(rows, "sampler")
+    for (name, steps), rows in grouped(options.store.rows(KIND), "problem", "steps").items():
+        by_method = grouped(rows, "sampler")
         measured = {m: _statistics(by_method[m,]) for m in PUBLISHED[name] if (m,) in by_method}
         records = [
             {"method": method} | _compared(ours, measured.get("DRAM"), PUBLISHED[name][method])
@@ -198,41 +209,24 @@ def report(results: Results) -> None:
             f"### {name}",
             f"Chains of {steps:,} steps; the paper ran {design.chains} of {design.steps:,}. "
             "Its figures are in square brackets.",
-            harness.table(records),
+            table(records),
         ]
         for method, ours in measured.items():
             dot = {"problem": f"{name}\n{steps:,} steps", "sampler": method}
             published = {"ESS per evaluation": PUBLISHED[name][method][1]}
             dots += [dot | ours | {"filled": True}, dot | published | {"filled": False}]
-    results.write_report(sections)
     measures = ["ESS per evaluation", "ESS per second"]
     note = "Filled: measured here. Hollow: the paper's figure."
-    plots.dot_plot(dots, measures, note, results.path.with_suffix(".png"))
+    plots.dot_plot(dots, measures, note, options.store.folder / "paper.png")
+    return sections
 
 
-def main(arguments: Sequence[str] | None = None) -> None:
-    parser = harness.make_parser(__doc__, "chains for every method")
-    parser.add_argument("--samplers", nargs="+", choices=PUBLISHED["bod"], default=PUBLISHED["bod"])
-    parser.add_argument("--steps", type=int, help="steps in every chain")
-    options = parser.parse_args(arguments)
-    harness.check_problems(parser, options, PUBLISHED)
-    results = Results(options, "paper")
-    sizes = QUICK_SIZES if options.quick else SIZES
-    for name in [] if options.report else options.problems or sizes:
+def run(options: Options) -> None:
+    for name in options.select(PROBLEMS):
         problem = problems.load(name)
-        start = starting_point(problem)
-        chains, steps = sizes.get(name, SIZES[name])
-        chains, steps = options.seeds or chains, options.steps or steps
-        for method in (method for method in PUBLISHED[name] if method in options.samplers):
-            shared: Row = {"problem": name, "steps": steps, "sampler": method}
-            keys = list(filter(results.needs, (shared | {"seed": seed} for seed in range(chains))))
-            if keys:
-                runner = compile_chain(problem, method, steps)
-                for key in keys:
-                    results.add(key, measure(problem, method, runner, key["seed"], start))
-    report(results)
-
-
-if __name__ == "__main__":
-    harness.configure_jax()
-    main()
+        chains, steps = options.seeds or SIZES[name][0], options.steps or SIZES[name][1]
+        for seed in range(chains):
+            for method in PUBLISHED[name]:
+                if method in (options.samplers or METHODS):
+                    key = {"problem": name, "steps": steps, "sampler": method, "seed": seed}
+                    options.store.fill(KIND, key, partial(measure, problem, method, steps, seed))

@@ -5,11 +5,9 @@ which knows nothing of that start. Neither uses a fitted transport map; both wor
 coordinates that the physics straightens, without which they do not converge in minutes.
 """
 
-import argparse
-import json
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import NamedTuple
 
 import emcee
@@ -21,10 +19,11 @@ from scipy import optimize, special
 
 from benchmarks import scoring
 from tmmcm import problems
-from tmmcm.problems import maple
+from tmmcm.problems import Reference, maple
 
 BatchedDensity = Callable[[np.ndarray], np.ndarray]
-STORED = Path(__file__).parents[1] / "tmmcm" / "problems" / "data" / "maple_reference.json"
+ENSEMBLE_STEPS = 12_000
+PARTICLES, PARTICLE_STEPS = 1024, 1000
 BATCH = 256
 THIN = 10
 
@@ -170,14 +169,7 @@ def tempered_draws(density: BatchedDensity, count: int, steps: int, seed: int) -
     return move(fit_mixture(rng, history.reshape(-1, points.shape[1]), 64), 1.0, steps)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--ensemble-steps", type=int, default=12_000)
-    parser.add_argument("--particles", type=int, default=4 * BATCH)
-    parser.add_argument("--particle-steps", type=int, default=1000)
-    parser.add_argument("--output", type=Path, default=STORED)
-    options = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
+def make() -> Reference:
     problem = problems.load("maple")
     compiled = jax.jit(jax.vmap(lambda point: problem.bounded_logdensity_fn(bend(point))))
     start = np.asarray(straighten(problem.initial_position))
@@ -188,34 +180,19 @@ def main() -> None:
         )
 
     draws = {
-        "tempered SMC": tempered_draws(density, options.particles, options.particle_steps, seed=0),
-        "emcee": ensemble_draws(density, start, options.ensemble_steps, seed=1),
+        "tempered SMC": tempered_draws(density, PARTICLES, PARTICLE_STEPS, seed=0),
+        "emcee": ensemble_draws(density, start, ENSEMBLE_STEPS, seed=1),
     }
     draws = {name: np.asarray(bend(points)) for name, points in draws.items()}
-    summaries = {name: scoring.summarize(draws[name], name) for name in draws}
-    for name, summary in summaries.items():
-        print(f"{name}: ESS {summary.ess:.0f}\n{summary.quantiles.round(3)}")
-    check, best = sorted(summaries.values(), key=lambda summary: summary.ess)
+    summaries = [scoring.summarize(points, name) for name, points in draws.items()]
+    check, best = sorted(summaries, key=lambda summary: summary.ess)
     agreement = scoring.compare(best, draws[check.method])
-    print(
-        f"largest quantile z {agreement.quantile_z:.1f}, mean {agreement.mean_error:.3f} sd apart"
-    )
     if not agreement.right:
-        raise SystemExit("The samplers disagree, so nothing is stored. Run them for longer.")
-
-    figures = {"mean": best.mean, "sd": best.sd} | {
-        f"q{round(100 * level):02d}": row
-        for level, row in zip(best.levels, best.quantiles, strict=True)
-    }
-    stored = {key: value.round(5).tolist() for key, value in figures.items()} | {
-        # The figures are confirmed only to the precision of the weaker sampler.
-        "ess": round(check.ess),
-        "method": f"{best.method} (ESS {best.ess:.0f}), "
+        raise RuntimeError(f"The samplers disagree; run them for longer. {agreement}")
+    return replace(
+        best,
+        ess=check.ess,  # The figures are confirmed only to the precision of the weaker sampler.
+        method=f"{best.method} (ESS {best.ess:.0f}), "
         f"confirmed by {check.method} (ESS {check.ess:.0f}, largest "
         f"quantile z-score {agreement.quantile_z:.1f}, means within {agreement.mean_error:.2f} sd)",
-    }
-    options.output.write_text(json.dumps(stored, indent=1) + "\n")
-
-
-if __name__ == "__main__":
-    main()
+    )

@@ -1,0 +1,91 @@
+"""One run of a peer, scored at a ladder of budgets on its way, so that it is not run for each."""
+
+import math
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from benchmarks import outcomes
+from benchmarks.markdown import Row
+from benchmarks.targets import Target
+
+RUNGS_PER_DOUBLING = 2
+MOST_VALUES = 4e7  # Evaluations times parameters. A longer chain would not fit in memory.
+_BULKY = ("mean", "sd", "quantiles", "share_sizes")
+
+
+class Limits(NamedTuple):
+    budget: int  # Ours, which the peer gets in full.
+    seconds: float  # Beyond the budget, it goes on until it is right or has run this long.
+    cut_off: float = math.inf  # It stops at this time, even short of the budget.
+
+
+class Answer(NamedTuple):
+    draws: np.ndarray | None  # (chain, draw, dimension); None if there are none yet.
+    weights: np.ndarray | None = None
+    extras: Row | None = None
+
+
+class Finished(BaseException):
+    """Ends a peer's run from inside; not an `Exception`, which a peer might catch."""
+
+
+class Ladder:
+    def __init__(self, target: Target, limits: Limits) -> None:
+        self.target, self.limits = target, limits
+        self.rungs: list[Row] = []
+        self.out_of_time = False
+        self._began = time.perf_counter()
+        self._next = outcomes.ENOUGH_ESS if target.reference else limits.budget
+
+    def _seconds(self) -> float:
+        return time.perf_counter() - self._began
+
+    def record(self, evaluations: int, answer: Callable[[], Answer]) -> None:
+        """Score the peer's present answer, off the clock."""
+        seconds = self._seconds()
+        draws, weights, extras = answer()
+        row = outcomes.judge(self.target, draws, evaluations, weights) | (extras or {})
+        row = {name: value for name, value in row.items() if name not in _BULKY}
+        row |= {"seconds": seconds, "ess_per_second": row["ess"] / seconds}
+        self.rungs.append(row | {"weighted": weights is not None})
+        self._began = time.perf_counter() - seconds
+
+    def offer(self, evaluations: int, answer: Callable[[], Answer]) -> None:
+        """A peer calls this as it goes. It raises `Finished` when the peer has had its due."""
+        budget, seconds, cut_off = self.limits
+        is_paid = evaluations >= budget
+        is_late = self._seconds() > (min(seconds, cut_off) if is_paid else cut_off)
+        if evaluations < self._next and not is_late:
+            return
+        self.record(evaluations, answer)
+        is_full = evaluations * len(self.target.initial_position) >= MOST_VALUES
+        has_answer = self.target.reference is None or outcomes.is_enough(self.rungs[-1])
+        if is_paid and (has_answer or is_full):
+            raise Finished
+        if is_late:
+            self.out_of_time = True
+            raise Finished
+        # The rungs are counted from our budget, so that it is one of them.
+        rung = math.floor(RUNGS_PER_DOUBLING * math.log2(evaluations / budget)) + 1
+        self._next = budget * 2 ** (rung / RUNGS_PER_DOUBLING)
+
+
+# (seed, start, ladder). It offers as it goes, and records its answer if it stops by its own rule.
+Runner = Callable[[int, np.ndarray, Ladder], None]
+
+
+def climb(target: Target, runner: Runner, seed: int, start: np.ndarray, limits: Limits) -> Row:
+    """The figures at the end of the run, and under `rungs` those on the way."""
+    ladder = Ladder(target, limits)
+    with suppress(Finished):
+        runner(seed, start, ladder)
+    return ladder.rungs[-1] | {"rungs": ladder.rungs, "out_of_time": ladder.out_of_time}
+
+
+def at_our_budget(row: Row) -> Row:
+    """The rung that first reached our budget, or the last if the peer stopped short of it."""
+    return next((rung for rung in row["rungs"] if rung["evaluations"] >= row["budget"]), row)
