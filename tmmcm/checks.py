@@ -1,11 +1,13 @@
 """Argument checks and limits that several entry points share."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 MAX_DIMENSION = 1_000
 MAX_STORED_VALUES = 10**9  # 8 GB in float64.
+USE_FLOAT64 = 'Call jax.config.update("jax_enable_x64", True) before anything else in JAX'
 
 
 class SamplingWarning(UserWarning):
@@ -31,5 +33,11 @@ def require_dimension(name: str, dimension: int) -> None:
 def require_scalar(shape: tuple[int, ...]) -> None:
     if shape != ():
         raise ValueError(
-            f"`logdensity_fn` must return a scalar, but returned shape {shape}. Sum its terms."
+            f"`logdensity_fn` must return a scalar, but returned shape {shape}. If these are "
+            "terms of the log density, sum them. If some are derived quantities, return "
+            "(log density, the rest) and pass `has_aux=True` to `sample`."
         )
+
+
+def describe(position: Sequence[float], names: Sequence[str]) -> str:
+    return ", ".join(f"{name} = {value:.8g}" for name, value in zip(names, position, strict=True))

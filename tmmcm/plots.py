@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from tmmcm.driver.result import Result
+from tmmcm.driver.result import Result, free_parameters, map_inputs
 from tmmcm.maps.blocks import forward_all
 from tmmcm.types import HostArray
 
@@ -28,13 +28,14 @@ def _figure(width: float, height: float, **options: Any) -> Any:
 
 def _select(result: Result, parameters: Sequence[str] | None) -> tuple[list[int], list[str]]:
     known = result.parameter_names
+    free = np.compress(free_parameters(result), known).tolist()
     names = (
-        [parameters]
-        if isinstance(parameters, str)
-        else list(parameters or known[:_MOST_PARAMETERS])
+        [parameters] if isinstance(parameters, str) else list(parameters or free[:_MOST_PARAMETERS])
     )
     if unknown := set(names) - set(known):
         raise ValueError(f"Unknown `parameters` {sorted(unknown)}. The result has {known}.")
+    if fixed := set(names) - set(free):
+        raise ValueError(f"`parameters` {sorted(fixed)} are fixed, so there is nothing to plot.")
     return [known.index(name) for name in names], names
 
 
@@ -54,7 +55,7 @@ def _corner(rows: HostArray, names: list[str], **options: Any) -> Any:
 
 
 def corner(result: Result, parameters: Sequence[str] | None = None) -> Any:
-    """Marginals and pairs of the named `parameters`; by default, of the first 12."""
+    """Marginals and pairs of the named `parameters`; by default, of the first 12 free ones."""
     indices, names = _select(result, parameters)
     return _corner(_rows(result)[:, indices], names, range=[0.999] * len(names), smooth=1)
 
@@ -77,7 +78,8 @@ def reference(result: Result, parameters: Sequence[str] | None = None) -> Any:
     """The draws in reference space. Under a perfect map they would fill the red standard normal,
     with 39%, 86% and 99% inside the circles; whatever departs from it is what the map missed."""
     indices, names = _select(result, parameters)
-    references = forward_all(result.map, _rows(result).T)[0][indices].T
+    indices = (np.cumsum(free_parameters(result)) - 1)[indices].tolist()
+    references = forward_all(result.map, map_inputs(result, _rows(result)).T)[0][indices].T
     count, radii = len(names), np.arange(1, 4)
     figure = _corner(
         references,

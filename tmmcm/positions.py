@@ -1,13 +1,17 @@
 """Between the user's pytrees and the flat vectors that maps work on."""
 
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from math import prod
 from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import NDArray
 
 from tmmcm.types import HostArray, PyTree
+
+Indices = NDArray[np.intp]
 
 
 def is_list_of_numbers(node: Any) -> bool:
@@ -24,6 +28,8 @@ def _flatten(tree: PyTree, name: str) -> tuple[list[HostArray], Any]:
     try:
         if any(np.asarray(leaf).dtype.kind in "cSUO" for leaf in leaves):
             raise TypeError("found text, complex numbers or other objects")
+        if any(np.ma.is_masked(leaf) for leaf in leaves if isinstance(leaf, np.ndarray)):
+            raise TypeError("found masked entries")
         return [np.asarray(leaf, float) for leaf in leaves], structure
     except jax.errors.TracerArrayConversionError as error:
         raise TypeError(
@@ -39,6 +45,40 @@ def leaf_names(tree: PyTree) -> list[str]:
     paths = [path for path, _ in jax.tree.leaves_with_path(tree)]
     names = [jax.tree_util.keystr(path, simple=True, separator=".") for path in paths]
     return [f"x{name}" if not name or name[0].isdigit() else name for name in names]
+
+
+def plain_containers(tree: PyTree, keep_order: bool = True) -> PyTree:
+    """The same leaves in dicts, lists and tuples. A class of the user's cannot be stored without
+    pickle, so it becomes a dict of its leaves; or a list, if sorted keys would break an order
+    that is to be kept."""
+    if type(tree) in (list, tuple):
+        return type(tree)(plain_containers(item, keep_order) for item in tree)
+    if type(tree) is dict:
+        return {key: plain_containers(item, keep_order) for key, item in tree.items()}
+    if tree is None or jax.tree_util.all_leaves([tree]):
+        return tree
+    names, leaves = leaf_names(tree), jax.tree.leaves(tree)
+    fits_dict = names == sorted(set(names)) if keep_order else len(set(names)) == len(names)
+    return dict(zip(names, leaves, strict=True)) if fits_dict else leaves
+
+
+def labels_of(node: Any) -> list[str] | None:
+    """The index of a pandas Series or the columns of a DataFrame, unless they only count."""
+    if not hasattr(node, "iloc") or all(isinstance(key, int | np.integer) for key in node.keys()):  # noqa: SIM118
+        return None
+    return [str(key) for key in node.keys()]  # noqa: SIM118
+
+
+def _children(node: Any) -> dict[str, Any]:
+    """One level of a container, by name or by number."""
+    if isinstance(node, Mapping) or labels_of(node):
+        return {str(key): child for key, child in node.items()}
+    if np.ndim(node) if hasattr(node, "shape") else type(node) in (list, tuple):
+        return {str(number): child for number, child in enumerate(node)}
+    pairs = jax.tree.leaves_with_path(node, is_leaf=lambda child: child is not node)
+    if pairs and not pairs[0][0]:
+        raise ValueError(f"it cannot hold {node!r}")
+    return {jax.tree_util.keystr(path, simple=True): child for path, child in pairs}
 
 
 @dataclass(frozen=True)
@@ -85,25 +125,47 @@ class Layout:
             [leaf.reshape(*batch, size) for leaf, size in zip(leaves, sizes, strict=True)], axis=-1
         )
 
-    def ravel_bound(self, bound: PyTree, default: float) -> HostArray:
-        """One side of `bounds`. A scalar, or None for no bound, may stand for any subtree."""
-        template = self.unravel(np.zeros(self.dimension))
+    def match(
+        self, tree: PyTree, names: Sequence[str], is_entry: Callable[[Any, Any], bool]
+    ) -> list[tuple[Any, Indices]]:
+        """Each entry of an option that is shaped like the position, with the places in the flat
+        vector that it speaks for. An entry may stand for a subtree, and a dict may leave
+        parameters out or call them by their `names`. `is_entry` sees a node and its subtree."""
 
-        def spread(value: Any, subtree: PyTree) -> PyTree:
-            array = np.asarray(default if value is None else value, float)
-            if array.ndim and not isinstance(subtree, np.ndarray):
-                return value
-            return jax.tree.map(lambda leaf: np.broadcast_to(array, leaf.shape), subtree)
+        def walk(node: Any, part: Any) -> list[tuple[Any, Indices]]:
+            if is_entry(node, part):
+                return [(node, np.asarray(leaf)) for leaf in jax.tree.leaves(part)]
+            given, parts = _children(node), _children(part)
+            if isinstance(node, Mapping) or labels_of(node):
+                places = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(part)])
+                known = {names[place]: place for place in places} | parts
+                if set(given) <= set(known):
+                    return [pair for key in given for pair in walk(given[key], known[key])]
+                if isinstance(node, Mapping) or isinstance(part, Mapping):
+                    unknown = sorted(set(given) - set(known))
+                    raise ValueError(f"it names {unknown}, which the position lacks")
+            elif isinstance(part, Mapping):
+                raise ValueError(f"it needs a dict for {list(parts)}, which have no order")
+            if len(given) != len(parts):
+                raise ValueError(f"it has {len(given)} entries for the position's {len(parts)}")
+            both = zip(given.values(), parts.values(), strict=True)
+            return [pair for child, subtree in both for pair in walk(child, subtree)]
 
-        def is_leaf(node: Any) -> bool:
-            return node is None or (is_list_of_numbers(node) and not isinstance(node, containers))
+        return walk(tree, self.unravel(np.arange(self.dimension)))
 
-        # Where the position is itself a list of leaves, a list of numbers gives one to each.
-        containers = (list, tuple) if type(template) in (list, tuple) else ()
-        try:
-            return self.ravel(jax.tree.map(spread, bound, template, is_leaf=is_leaf), "bounds")
-        except (TypeError, ValueError) as error:
-            raise ValueError(
-                "`bounds` must be (lower, upper), each a scalar or shaped like the position, "
-                f"{jax.tree.map(np.shape, template)}; but one side is {bound!r}."
-            ) from error
+    def spread(self, tree: PyTree, names: Sequence[str], default: float) -> HostArray:
+        """An option's number for each parameter; `default` for None and for those left out."""
+
+        def is_entry(node: Any, part: Any) -> bool:
+            if node is None or np.isscalar(node) or getattr(node, "shape", None) == ():
+                return True
+            is_array = is_list_of_numbers(node) or (hasattr(node, "shape") and not labels_of(node))
+            return is_array and isinstance(part, np.ndarray)
+
+        flat = np.full(self.dimension, default)
+        for value, places in self.match(tree, names, is_entry):
+            entries = np.broadcast_to(np.asarray(value), places.shape)
+            if entries.dtype == object:
+                entries = np.where(np.equal(entries, None), default, entries)  # type: ignore[call-overload]
+            flat[places] = entries
+        return flat

@@ -265,7 +265,7 @@ def test_peak_memory_levels_off_with_the_warm_up():
     [
         ({"logdensity_fn": lambda x: x}, "`logdensity_fn` must return a scalar"),
         ({"logdensity_fn": lambda x: np.exp(x).sum()}, "black_box"),
-        ({"key": 0}, "`key`"),
+        ({"key": 0.5}, "`key`"),
         ({"initial_position": "here"}, "`initial_position`"),
         ({"initial_position": np.zeros(5000)}, "`initial_position` has 5000"),
         ({"initial_positions": np.zeros((3, 5))}, "`initial_positions`"),

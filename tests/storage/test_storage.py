@@ -19,7 +19,7 @@ KILLABLE = """
 import os, signal, sys
 import jax, numpy as np, tmmcm
 jax.config.update("jax_enable_x64", True)
-tmmcm.driver.storage._LEAST_INTERVAL, tmmcm.driver.storage._MOST_SAVING = 0, 1e9
+tmmcm.storage.checkpoint._LEAST_INTERVAL, tmmcm.storage.checkpoint._MOST_SAVING = 0, 1e9
 path, last = sys.argv[1], int(sys.argv[2])
 calls, saves, savez = [], [], np.savez
 

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from numpy.typing import NDArray
 
@@ -12,8 +13,8 @@ from tmmcm.adaptation.weights import Evidence
 from tmmcm.kernels.batched import accept_in_turn
 from tmmcm.kernels.metropolis import State
 from tmmcm.maps.blocks import working_dtype
-from tmmcm.model.model import Model
-from tmmcm.types import HostArray
+from tmmcm.model.unbounded import UnboundedModel
+from tmmcm.types import HostArray, PyTree
 
 _MAX_PROPOSALS = 16_000
 
@@ -22,10 +23,11 @@ class Draws(NamedTuple):
     positions: HostArray  # (chains, draws, dimension)
     logdensities: HostArray  # (chains, draws)
     is_accepted: NDArray[np.bool_]
+    aux: PyTree = None  # Leaves (chains, draws, ...)
 
 
 def _independent_steps(
-    model: Model, sampler: Sampler, count: int, rng: np.random.Generator
+    model: UnboundedModel, sampler: Sampler, count: int, rng: np.random.Generator
 ) -> tuple[Sampler, HostArray, HostArray, NDArray[np.bool_]]:
     num_chains = len(sampler.states.logdensity)
     batch = draw_and_evaluate(model, lambda size: draw(sampler.mixture, rng, size), count)
@@ -45,7 +47,7 @@ def _independent_steps(
 
 
 def advance(
-    model: Model,
+    model: UnboundedModel,
     sampler: Sampler,
     num_steps_done: int,
     max_steps: float,
@@ -85,6 +87,10 @@ def advance(
         (log_targets[kept] - log_dets.reshape(shape)).T.astype(working_dtype(), order="C"),
         is_accepted[kept].T.copy(),
     )
+    if model.model.description.has_aux and draws.logdensities.size:
+        aux = model.model.aux_at(draws.positions.reshape(-1, len(points)).T)
+        size = draws.logdensities.shape
+        draws = draws._replace(aux=jax.tree.map(lambda x: x.reshape(*size, *x.shape[1:]), aux))
     return sampler, draws, len(log_targets)
 
 
@@ -94,4 +100,5 @@ def no_draws(num_chains: int, dimension: int) -> Draws:
 
 
 def concatenated(stretches: list[Draws]) -> Draws:
-    return Draws(*(np.concatenate(parts, axis=1) for parts in zip(*stretches, strict=True)))
+    filled = [part for part in stretches if part.logdensities.size] or stretches[:1]
+    return jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *filled)

@@ -1,6 +1,5 @@
 """Check the arguments of `sample`, and turn them into a plan, before the model is called."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from math import lcm
 from typing import Any
@@ -11,10 +10,7 @@ from jax.sharding import Mesh
 
 from tmmcm.adaptation.warmup import KERNELS, NEEDS_GRADIENT, Budget
 from tmmcm.checks import MAX_STORED_VALUES, require_count
-from tmmcm.maps.blocks import working_dtype
-from tmmcm.maps.bounds import Box, make_box
-from tmmcm.positions import Layout
-from tmmcm.types import HostArray, PyTree
+from tmmcm.model.description import Description
 
 _EVALUATIONS_PER_DIMENSION = 10_000
 _LEAST_BATCHES = 8
@@ -31,34 +27,30 @@ class Plan:
 
 
 def key_words(key: Any) -> list[int]:
+    if isinstance(key, int | np.integer) and not isinstance(key, bool) and abs(int(key)) < 2**63:
+        key = jax.random.key(key)
     is_array = isinstance(key, jax.Array | np.ndarray)
     if is_array and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
         key = jax.random.key_data(key)
     if isinstance(key, jax.core.Tracer):
         raise TypeError("`sample` cannot run under jit or vmap. There, use `map_adaptation`.")
     if not is_array or key.dtype != np.uint32 or key.ndim != 1:
-        raise ValueError(f"`key` must be one JAX key, such as jax.random.key(0), but got {key!r}.")
+        raise ValueError(f"`key` must be an integer or one JAX key, but got {key!r}.")
     return np.asarray(key).tolist()
 
 
-def check_kernel(kernel: str, on_host: bool) -> None:
+def check_kernel(kernel: str, description: Description) -> None:
     if not isinstance(kernel, str) or kernel not in KERNELS:
         raise ValueError(f"Unknown `kernel` {kernel!r}. Choose one of {tuple(KERNELS)}.")
-    if on_host and kernel in NEEDS_GRADIENT:
+    if description.on_host and kernel in NEEDS_GRADIENT:
         raise ValueError(
             f"`kernel={kernel!r}` needs gradients, which a black box lacks. Use 'auto'."
         )
-
-
-def read_names(parameter_names: Sequence[str] | None, layout: Layout) -> tuple[str, ...]:
-    if parameter_names is None:
-        return layout.names()
-    names = tuple(map(str, parameter_names))
-    if isinstance(parameter_names, str) or not len(set(names)) == len(names) == layout.dimension:
+    if description.prior and not description.prior.is_traceable and kernel in NEEDS_GRADIENT:
         raise ValueError(
-            f"`parameter_names` must be {layout.dimension} different names, but got {names}."
+            f"`kernel={kernel!r}` needs gradients, which SciPy's distributions lack. Use 'auto', "
+            "or NumPyro's in `prior`."
         )
-    return names
 
 
 def read_mesh(mesh: Mesh | None, on_host: bool, num_chains: int, kernel: str) -> Mesh | None:
@@ -75,51 +67,6 @@ def read_mesh(mesh: Mesh | None, on_host: bool, num_chains: int, kernel: str) ->
             f"`num_chains` is {num_chains}; make it a multiple of `mesh`'s {mesh.size} devices."
         )
     return Mesh(mesh.devices.ravel(), ("batch",))
-
-
-def read_bounds(bounds: Any, layout: Layout, names: Sequence[str], kernel: str) -> Box:
-    bounds = (None, None) if bounds is None else bounds
-    if not isinstance(bounds, tuple | list | np.ndarray | jax.Array) or len(bounds) != 2:
-        raise ValueError(f"`bounds` must be a pair (lower, upper), but got {bounds!r}.")
-    lower = layout.ravel_bound(bounds[0], -np.inf).astype(working_dtype())
-    upper = layout.ravel_bound(bounds[1], np.inf).astype(working_dtype())
-    for index in np.flatnonzero(~(lower < upper)).tolist():
-        raise ValueError(
-            f"`bounds` for {names[index]} are ({lower[index]}, {upper[index]}), but the lower must "
-            "be below the upper. `bounds` is (all lower bounds, all upper bounds)."
-        )
-    return make_box(lower, upper, smooth=kernel in NEEDS_GRADIENT)
-
-
-def read_starts(
-    initial_position: PyTree, initial_positions: PyTree, num_chains: int | None
-) -> tuple[Layout, HostArray, int]:
-    """The layout, the starts as columns (one alone if the chains share it), and the chains."""
-    if num_chains is not None:
-        num_chains = require_count("num_chains", num_chains)
-    if initial_positions is None:
-        layout = Layout.of(initial_position, "initial_position")
-        if layout.dimension == 0:
-            raise ValueError("`initial_position` holds no parameters.")
-        return layout, layout.ravel(initial_position, "initial_position")[:, None], num_chains or 4
-    shapes = Layout.of(initial_positions, "initial_positions").shapes
-    if not shapes or not all(shape and shape[0] for shape in shapes):
-        raise ValueError("Each leaf of `initial_positions` needs a first axis, one row a chain.")
-    layout = Layout.of(initial_positions, "initial_positions", batch_axes=1)
-    if initial_position is not None:
-        layout = Layout.of(initial_position, "initial_position")
-    num_chains = num_chains or shapes[0][0]
-    return layout, layout.ravel(initial_positions, "initial_positions", (num_chains,)).T, num_chains
-
-
-def check_starts(starts: HostArray, box: Box, names: Sequence[str]) -> None:
-    lower, upper = np.asarray(box.lower)[:, None], np.asarray(box.upper)[:, None]
-    rounded = starts.astype(working_dtype())
-    for index, chain in np.argwhere(~((rounded > lower) & (rounded < upper))):
-        raise ValueError(
-            f"The start of chain {chain} has {names[index]} = {starts[index, chain]}, which is not "
-            f"strictly inside its `bounds` ({lower[index, 0]}, {upper[index, 0]}). Move the start."
-        )
 
 
 def make_plan(

@@ -1,40 +1,50 @@
 """The one call."""
 
 import warnings
-from collections.abc import Callable, Sequence
-from contextlib import closing
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 from tqdm import tqdm
 
-from tmmcm.adaptation.warmup import Sampler, warm_up
-from tmmcm.checks import SamplingWarning, require_dimension
+from tmmcm.adaptation.warmup import NEEDS_GRADIENT, Sampler, warm_up
+from tmmcm.checks import SamplingWarning
 from tmmcm.driver import options, starting
-from tmmcm.driver.chains import advance
+from tmmcm.driver.chains import advance, concatenated
 from tmmcm.driver.result import Result
 from tmmcm.driver.run import Run, to_result
-from tmmcm.driver.storage import Checkpoint, plain_containers
+from tmmcm.driver.storage import SCHEMA
 from tmmcm.maps.base import Map
-from tmmcm.maps.blocks import forward_all, working_dtype
-from tmmcm.model.black_box import BlackBox
-from tmmcm.model.journal import Journal
+from tmmcm.maps.blocks import forward_all
+from tmmcm.maps.bounds import make_box
+from tmmcm.model.description import read_description
+from tmmcm.model.ledger import Evaluations, Ledger
 from tmmcm.model.model import Model
-from tmmcm.positions import Layout
+from tmmcm.model.starts import evaluate_starts
+from tmmcm.model.unbounded import UnboundedModel
+from tmmcm.positions import plain_containers
 from tmmcm.storage.archive import PathLike
+from tmmcm.storage.checkpoint import Checkpoint, saving_on_sigterm
 from tmmcm.types import LogDensity, PyTree
+
+_DRAW_SLACK = 0.02  # A draw's value may come from another program, where a solver steps otherwise.
 
 
 def sample(
-    key: Array,
+    key: Array | int,
     logdensity_fn: LogDensity,
     initial_position: PyTree = None,
     *,
-    bounds: tuple[PyTree, PyTree] | None = None,
+    bounds: Any = None,
+    prior: PyTree = None,
+    periodic: PyTree = None,
     args: Any = (),
+    has_aux: bool = False,
     max_evaluations: int | None = None,
     num_samples: int | None = None,
     num_chains: int | None = None,
@@ -44,7 +54,7 @@ def sample(
     explore: bool | Callable[[Array], PyTree] = False,
     initial_positions: PyTree = None,
     initial_map: Map | None = None,
-    parameter_names: Sequence[str] | None = None,
+    parameter_names: PyTree = None,
     batch_size: int | None = None,
     mesh: Mesh | None = None,
     checkpoint: PathLike | None = None,
@@ -53,12 +63,18 @@ def sample(
     """Draw from the density exp(`logdensity_fn(position, *args)`), with no tuning or gradient.
 
     Args:
-        key: the same key gives the same draws.
+        key: a JAX key or an integer. The same key gives the same draws.
         logdensity_fn: a JAX function of one position, or a `black_box`.
-        initial_position: any pytree of numbers at which the density is finite.
-        bounds: (lower, upper), each a scalar or like the position, and possibly infinite. The
-            density needs no Jacobian term, and is never called outside them.
+        initial_position: any pytree of numbers at which the density is finite. With a `prior`
+            it may be left out.
+        bounds: (lower, upper), each a scalar or like the position, and possibly infinite; or a
+            pair for each parameter. The density needs no Jacobian term, and is never called
+            outside them. Equal bounds fix a parameter.
+        prior: SciPy or NumPyro distributions, in a pytree like the position. `logdensity_fn` is
+            then the log likelihood, and `log_evidence` the marginal likelihood.
+        periodic: flags in a pytree like the position. The bounds give the period.
         args: data for the density, as a tuple. New values of the same shapes compile nothing.
+        has_aux: the density returns (value, aux), and `result.aux` holds the aux of each draw.
         max_evaluations: a hard ceiling, which is used up unless `num_samples` is given. With
             neither, it is 10,000 for each parameter, and 20,000 at least.
         num_samples: draws to keep in each chain.
@@ -71,7 +87,7 @@ def sample(
             and returns a position drawn from the prior, to search that.
         initial_positions: a start for each chain, along a first axis of every leaf.
         initial_map: the `map` of a run on similar data, to shorten the warm-up.
-        parameter_names: one for each entry of the flattened position.
+        parameter_names: in a pytree like the position, or one for each entry of it, flattened.
         batch_size: how many points the model is given at once.
         mesh: devices to shard batches and chains over.
         checkpoint: a file to save to as the run goes, and to resume or extend from.
@@ -79,18 +95,26 @@ def sample(
 
     If the run is cut short, the exception's `partial_result` holds the draws so far.
     """
-    words, on_host = options.key_words(key), isinstance(logdensity_fn, BlackBox)
-    if not callable(logdensity_fn):
-        raise ValueError(f"`logdensity_fn` must be a function, but got {logdensity_fn!r}.")
-    options.check_kernel(kernel, on_host)
-    layout, starts, chains = options.read_starts(initial_position, initial_positions, num_chains)
-    require_dimension("initial_position", layout.dimension)
-    names = options.read_names(parameter_names, layout)
-    box = options.read_bounds(bounds, layout, names, kernel)
-    options.check_starts(starts, box, names)
+    words = options.key_words(key)
+    store = None if checkpoint is None else Checkpoint(checkpoint, SCHEMA)
+    description = read_description(
+        logdensity_fn,
+        initial_position,
+        args=args,
+        initial_positions=initial_positions,
+        num_chains=num_chains,
+        bounds=bounds,
+        prior=prior,
+        periodic=periodic,
+        parameter_names=parameter_names,
+        has_aux=has_aux,
+        seed=words,
+    )
+    chains, on_host = description.num_chains, description.on_host
+    options.check_kernel(kernel, description)
     mesh = options.read_mesh(mesh, on_host, chains, kernel)
     plan = options.make_plan(
-        layout.dimension,
+        description.dimension,
         chains,
         mesh.size if mesh else 1,
         on_host,
@@ -100,71 +124,107 @@ def sample(
         thin=thin,
         batch_size=batch_size,
     )
-    base = starting.search_base(explore, layout, box, words)
-    earlier_draws = starting.draws_of_map(initial_map, box, words)
-
-    starts = starts.astype(working_dtype()).astype(float)
-    identity = {
-        "precision": working_dtype().name,
-        "key": words,
-        "initial_position": starts,
-        "parameter_names": list(layout.names()),
-        "bounds": np.array([box.lower, box.upper]),
-        "num_chains": chains,
-        "thin": plan.thin,
-        "kernel": kernel,
-        "explore": base is not None,
-        "initial_map": initial_map is not None,
-    }
-    store = None if checkpoint is None else Checkpoint(checkpoint)
-    run = store.read(identity) if store else None
-    args = args if isinstance(args, tuple) and not hasattr(args, "_fields") else (args,)
-    width = run.batch_size if run else plan.batch_size
-    with closing(Model(logdensity_fn, args, layout, box, starts[:, 0], width, mesh)) as model:
+    _warn(description.notes)  # Now, before hours are spent on a misreading.
+    with ExitStack() as stack:
+        if store:
+            stack.enter_context(saving_on_sigterm())
+        stack.enter_context(description.precision())
+        lower, upper = (x.astype(description.dtype) for x in (description.lower, description.upper))
+        box = make_box(lower, upper, smooth=kernel in NEEDS_GRADIENT)
+        base = starting.search_base(explore, description, box, words)
+        earlier_draws = starting.draws_of_map(initial_map, description, box, words)
+        identity = {
+            **description.identity(),
+            "key": words,
+            "thin": plan.thin,
+            "kernel": kernel,
+            "explore": base is not None,
+            "initial_map": initial_map is not None,
+        }
+        run = store.read(identity) if store else None
+        width = run.batch_size if run else plan.batch_size
+        model = stack.enter_context(closing(Model(description, width, mesh)))
+        if store or has_aux:
+            model.ledger = Ledger(description.dimension, run.ledger if run else None)
         if store and run:
-            store.check_model(run, model, starts[:, 0])
+            _check_model(store, run, model)
         else:
-            values = starting.evaluate_starts(model, starts, names)
-            template = plain_containers(layout.unravel(starts[:, 0]))
-            run = Run(identity, template, names, box, width, plan.budget, values, model.tally)
-        points, log_dets = forward_all(box, starts)
+            starts, values, _ = evaluate_starts(model, plan.budget.most / 4)
+            run = Run(
+                identity=identity,
+                template=plain_containers(description.expand(starts[:, 0])),
+                names=description.names,
+                embedding=description.embedding,
+                box=box,
+                batch_size=width,
+                budget=plan.budget,
+                starts=starts,
+                start_logdensities=values,
+                tally=model.tally,
+                notes=description.notes,
+            )
+            if model.ledger:
+                model.ledger.settle()
+        target = UnboundedModel(model, box, run.starts[:, 0])
+        points, log_dets = forward_all(box, run.starts)
         log_targets, budget = run.start_logdensities - log_dets, run.budget
 
         def warm(rng: np.random.Generator) -> Sampler:
             return warm_up(
-                model, points, log_targets, chains, kernel, budget, base, earlier_draws, rng
+                target, points, log_targets, chains, kernel, budget, base, earlier_draws, rng
             )
 
-        run = replace(run, num_samples=plan.num_samples, names=names)
-        result = _drive(run, model, warm, plan, layout, store, progress)
-    for message in result.warnings:
-        warnings.warn(message, SamplingWarning, stacklevel=2)
-    return result
+        run = replace(run, num_samples=plan.num_samples, names=description.names)
+        result = _drive(run, target, warm, plan, store, progress)
+    _warn(message for message in result.warnings if message not in description.notes)
+    notes = (*result.warnings, *(store.notes if store else ()))
+    return replace(result, map=jax.device_put(result.map), warnings=notes)
+
+
+def _warn(messages: Iterable[str]) -> None:
+    for message in messages:
+        warnings.warn(message, SamplingWarning, stacklevel=3)
+
+
+def _check_model(store: Checkpoint, run: Run, model: Model) -> None:
+    known = (
+        run.ledger.evaluations if run.ledger else Evaluations(run.starts, run.start_logdensities)
+    )
+    store.check_model(model, known)
+    # The ledger lacks the draws of format 1, and those that were made within compiled steps.
+    is_compiled = not model.on_host and run.sampler and run.sampler.kernel != "mixture"
+    if run.stretches and (is_compiled or not run.ledger):
+        positions, values, *_ = concatenated(run.stretches)
+        columns = positions.reshape(-1, positions.shape[-1]).T.astype(float)
+        store.check_model(model, Evaluations(columns, values.ravel()), _DRAW_SLACK)
 
 
 def _drive(
     run: Run,
-    model: Model,
+    target: UnboundedModel,
     warm: Callable[[np.random.Generator], Sampler],
     plan: options.Plan,
-    layout: Layout,
     store: Checkpoint | None,
     progress: bool | None,
 ) -> Result:
     """Warm up and sample from wherever `run` stands, saving on the way."""
     wanted_steps = (plan.num_samples or np.inf) * plan.thin
-    journal = Journal(run.journal, lambda: save())
+    model = target.model
+    layout, ledger = model.description.layout, model.ledger
+
+    def content() -> Run:
+        stretches = [concatenated(run.stretches)] if run.stretches else []
+        return replace(run, stretches=stretches, ledger=ledger.stored() if ledger else None)
 
     def save(force: bool = False) -> None:
         if store:
-            store.write(run, journal, force)
+            store.write(content, force)
 
     def commit(**changes: Any) -> None:
         nonlocal run
-        model.tally.num_evaluations += journal.num_abandoned
-        journal.num_abandoned = 0
         run = replace(run, tally=replace(model.tally), **changes)
-        journal.forget_read()
+        if ledger:
+            ledger.settle()
         save()
 
     def stream(number: int) -> np.random.Generator:
@@ -172,7 +232,9 @@ def _drive(
 
     total = None if plan.num_samples else plan.ceiling
     bar = tqdm(total=total, unit=" evaluations", disable=None if progress is None else not progress)
-    model.tally, model.journal = replace(run.tally), journal if store else None
+    model.tally = replace(run.tally)
+    if ledger:
+        ledger.on_entry = save
     model.on_count = lambda: bar.update(model.num_evaluations - bar.n)
     save(force=True)  # A path that cannot be written should fail now, not after hours.
     try:
@@ -182,7 +244,7 @@ def _drive(
         bar.set_description("sampling")
         while run.sampler and run.num_steps < wanted_steps:
             sampler, draws, steps = advance(
-                model,
+                target,
                 run.sampler,
                 run.num_steps,
                 wanted_steps - run.num_steps,

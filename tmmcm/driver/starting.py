@@ -1,33 +1,19 @@
 """Turn what the user knows beforehand (starts, a prior, an earlier map) into warm-up's terms."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
 from tmmcm.adaptation.warmup import Base
-from tmmcm.driver.verdict import describe
 from tmmcm.fitting.moments import fit_gaussian, log_normal_at, squared_norms
 from tmmcm.maps.base import Map
 from tmmcm.maps.blocks import forward_all, inverse_all
 from tmmcm.maps.bounds import Box
-from tmmcm.model.model import Model
-from tmmcm.positions import Layout
+from tmmcm.model.description import Description
 from tmmcm.types import HostArray
 
 _NUM_DRAWS = 4096
-
-
-def evaluate_starts(model: Model, starts: HostArray, names: Sequence[str]) -> HostArray:
-    values = model.logdensities(starts)
-    for chain in np.flatnonzero(~np.isfinite(values)):
-        raise ValueError(
-            f"The log density is {values[chain]} at the start of chain {chain}, where "
-            f"{describe(starts[:, chain].tolist(), names)}. Give an `initial_position` at which it "
-            f"is finite.\n{model.tally.first_failure or ''}".strip()
-        )
-    return values
 
 
 def _unbounded(box: Box, positions: HostArray, source: str) -> HostArray:
@@ -38,19 +24,27 @@ def _unbounded(box: Box, positions: HostArray, source: str) -> HostArray:
     return points
 
 
-def search_base(explore: Any, layout: Layout, box: Box, words: list[int]) -> Base | None:
+def _like_draws(points: HostArray) -> Base:
+    # Any density that resembles the prior's will do to temper from.
+    prior = fit_gaussian(points, np.full(points.shape[1], 1 / points.shape[1]))
+    return Base(
+        lambda rng, count: points[:, np.resize(rng.permutation(points.shape[1]), count)],
+        lambda at: log_normal_at(squared_norms(prior.whiten(at)), len(at)),
+    )
+
+
+def search_base(explore: Any, description: Description, box: Box, words: list[int]) -> Base | None:
     if explore is False:
         return None
     if callable(explore):
         seed = np.random.default_rng(words).integers(2**31)
         drawn = jax.vmap(explore)(jax.random.split(jax.random.key(seed), _NUM_DRAWS))
-        points = _unbounded(box, layout.ravel(drawn, "explore", (_NUM_DRAWS,)).T, "explore")
-        # The prior's density is unknown. Any that resembles it will do to temper from.
-        prior = fit_gaussian(points, np.full(points.shape[1], 1 / points.shape[1]))
-        return Base(
-            lambda rng, count: points[:, np.resize(rng.permutation(points.shape[1]), count)],
-            lambda at: log_normal_at(squared_norms(prior.whiten(at)), len(at)),
+        rows = description.embedding.restrict(
+            description.layout.ravel(drawn, "explore", (_NUM_DRAWS,))
         )
+        return _like_draws(_unbounded(box, rows.T, "explore"))
+    if explore is True and description.prior_draws is not None:
+        return _like_draws(_unbounded(box, description.prior_draws, "prior"))
     lower, upper = np.asarray(box.lower, float)[:, None], np.asarray(box.upper, float)[:, None]
     if explore is not True or not np.isfinite(upper - lower).all():
         raise ValueError(
@@ -65,7 +59,9 @@ def search_base(explore: Any, layout: Layout, box: Box, words: list[int]) -> Bas
     return Base(uniform, lambda at: inverse_all(box, at)[1])
 
 
-def draws_of_map(transport: Map | None, box: Box, words: list[int]) -> HostArray | None:
+def draws_of_map(
+    transport: Map | None, description: Description, box: Box, words: list[int]
+) -> HostArray | None:
     """An earlier map may have other bounds or another form, so it is carried over by its draws."""
     if transport is None:
         return None
@@ -75,4 +71,6 @@ def draws_of_map(transport: Map | None, box: Box, words: list[int]) -> HostArray
         )
     count = max(_NUM_DRAWS, 50 * box.dimension)
     references = np.random.default_rng(words).standard_normal((box.dimension, count))
-    return _unbounded(box, inverse_all(transport, references)[0], "initial_map")
+    # Another start gives a periodic parameter another period to be seen over.
+    embedding, rows = description.embedding, inverse_all(transport, references)[0].T
+    return _unbounded(box, embedding.restrict(embedding.expand(rows)).T, "initial_map")

@@ -1,22 +1,20 @@
 """The two programs that hold the user's density: a batch of evaluations, and a run of steps.
 
-Whatever may change between calls (`args`, bounds, the map) is an argument and not a constant, so
+Whatever may change between calls (data, bounds, the map) is an argument and not a constant, so
 each is compiled once for a density.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from tmmcm.adaptation.step_size import Algorithm, target_rate, tune
-from tmmcm.checks import require_scalar
 from tmmcm.kernels.drg import drg
 from tmmcm.kernels.drl import drl
 from tmmcm.kernels.independence import independence
@@ -26,74 +24,46 @@ from tmmcm.kernels.nuts import MAX_EVALUATIONS_PER_STEP, nuts
 from tmmcm.maps.base import Map
 from tmmcm.maps.bounds import Box
 from tmmcm.model.black_box import call_host
-from tmmcm.positions import Layout
-from tmmcm.types import LogDensity
+from tmmcm.model.tracing import Traced
+from tmmcm.types import HostArray, PyTree
 
 STEPS_PER_WALK = 128
 
 
-@dataclass(frozen=True, eq=False)
-class _ByIdentity:
-    """Lets jit key its cache on a callable that has no hash."""
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Density:
+    """A JAX density of the free parameters, which returns (value, aux)."""
 
-    function: Any
+    likelihood: Traced
+    prior: Traced | None = None
 
-    def __call__(self, *args: Any) -> Any:
-        return self.function(*args)
-
-    def __hash__(self) -> int:
-        return id(self.function)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ByIdentity) and other.function is self.function
+    def __call__(self, position: Array) -> tuple[Array, PyTree]:
+        value, aux = self.likelihood(position)
+        return value if self.prior is None else value + self.prior(position), aux
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Density(Skippable):
-    """The user's density. Called, it takes a point with the bounds transformed away."""
+class Unbounded(Skippable):
+    """The density as a kernel sees it: of a point with the bounds transformed away."""
 
     box: Box
-    arrays: list[Any]  # The numeric leaves of `args`, with None for each of the others.
     fallback: Array  # A position where the model is known to work.
-    function: LogDensity = field(metadata={"static": True})
-    layout: Layout = field(metadata={"static": True})
-    other_args: tuple[Any, ...] = field(metadata={"static": True})
-    on_host: bool = field(metadata={"static": True})
+    density: Density | None
+    host: Callable[[HostArray], HostArray] | None = field(metadata={"static": True})
 
-    @staticmethod
-    def of(
-        function: LogDensity, args: Any, layout: Layout, box: Box, start: Any, on_host: bool
-    ) -> "Density":
-        try:
-            hash(function)
-        except TypeError:
-            function = _ByIdentity(function)
-        leaves, structure = jax.tree.flatten(args)
-        numeric = [
-            isinstance(leaf, int | float | np.number | np.ndarray | Array) for leaf in leaves
-        ]
-        arrays = [leaf if is_so else None for leaf, is_so in zip(leaves, numeric, strict=True)]
-        others = tuple(None if is_so else leaf for leaf, is_so in zip(leaves, numeric, strict=True))
-        arrays, start = jax.device_put((arrays, start))
-        return Density(box, arrays, start, function, layout, (structure, others), on_host)
-
-    def at_position(self, position: Array) -> Array:
-        structure, others = self.other_args
-        args = [b if a is None else a for a, b in zip(self.arrays, others, strict=True)]
-        value = self.function(self.layout.unravel(position), *structure.unflatten(args))
-        if value is None or isinstance(value, tuple | dict):
-            raise ValueError(f"`logdensity_fn` must return one scalar, but returned {type(value)}.")
-        require_scalar(jnp.shape(value))
-        return jnp.asarray(value, position.dtype)
+    @property
+    def on_host(self) -> bool:
+        return self.host is not None
 
     def evaluate_if(self, needed: Array, position: Array, *args: Any) -> Array:
         mapped, log_det = self.box.inverse(position)
         inside = self.box.contains(mapped)
-        if self.on_host:
-            return call_host(self.function, needed & inside, mapped) + log_det
-        safe = jnp.where(inside, mapped, self.fallback)
-        value = jax.lax.cond(needed, self.at_position, lambda x: jnp.zeros_like(x[0]), safe)
+        if self.host is not None:
+            return call_host(self.host, needed & inside, mapped) + log_det
+        safe, density = jnp.where(inside, mapped, self.fallback), cast(Density, self.density)
+        value = jax.lax.cond(needed, lambda x: density(x)[0], lambda x: jnp.zeros_like(x[0]), safe)
         return jnp.where(needed & inside, value + log_det, -jnp.inf)
 
 
@@ -122,15 +92,15 @@ def _replicated(tree: Any, mesh: Mesh | None) -> Any:
 
 
 @partial(jax.jit, static_argnames="mesh")
-def evaluate_batch(density: Density, positions: Array, mesh: Mesh | None) -> Array:
-    """The user's log density at each column."""
-    evaluate = _sharded(lambda d, rows: jax.vmap(d.at_position)(rows), mesh)
+def evaluate_batch(density: Density, positions: Array, mesh: Mesh | None) -> tuple[Array, PyTree]:
+    """The log density at each column, and the aux with a first axis of points."""
+    evaluate = _sharded(lambda d, rows: jax.vmap(d.__call__)(rows), mesh)
     return _replicated(evaluate(density, positions.T), mesh)
 
 
 @jax.jit
-def gradients(density: Density, points: Array) -> Array:
-    return jax.vmap(jax.grad(density))(points)
+def gradients(density: Unbounded, points: Array) -> Array:
+    return jax.vmap(jax.grad(density.__call__))(points)
 
 
 def most_evaluations(algorithm: Algorithm) -> int:
@@ -153,7 +123,7 @@ class Steps(NamedTuple):
 
 @partial(jax.jit, static_argnames=("algorithm", "mesh"))
 def take_steps(
-    density: Density,
+    density: Unbounded,
     algorithm: Algorithm,
     transport: Map,
     states: State,
@@ -201,24 +171,3 @@ def take_steps(
         has_room, advance, Steps(zero, states, step_size, *empty, zero, zero)
     )
     return _replicated(steps, mesh)
-
-
-def _is_foreign(equation: Any) -> bool:
-    if "callback" not in equation.primitive.name and "ffi" not in equation.primitive.name:
-        return False
-    # Every diffrax solve holds Equinox's callbacks, which only raise errors.
-    function = getattr(equation.params.get("callback"), "callback_func", None)
-    return not str(getattr(function, "__module__", "")).startswith("equinox.")
-
-
-def calls_back(jaxpr: Any) -> bool:
-    """Whether a traced program calls host code, which may not be safe to run in two threads."""
-    inner = [
-        getattr(item, "jaxpr", item)
-        for equation in jaxpr.eqns
-        for value in equation.params.values()
-        for item in (value if isinstance(value, tuple) else (value,))
-    ]
-    return any(map(_is_foreign, jaxpr.eqns)) or any(
-        calls_back(item) for item in inner if hasattr(item, "eqns")
-    )

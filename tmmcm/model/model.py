@@ -1,33 +1,29 @@
-"""The user's model as a run sees it: batched, kept within the bounds, and counted."""
+"""The user's model as a run sees it: batched, counted, and remembered."""
 
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
-from numpy.typing import NDArray
 
-from tmmcm.adaptation.step_size import Algorithm
-from tmmcm.adaptation.target import Walk
 from tmmcm.cores import QuietBlas, map_tasks
-from tmmcm.kernels.metropolis import State
-from tmmcm.maps.base import Map
-from tmmcm.maps.blocks import inverse_all, split_into_blocks, working_dtype
-from tmmcm.maps.bounds import Box
-from tmmcm.model import compiled
+from tmmcm.maps.blocks import split_into_blocks
 from tmmcm.model.black_box import BlackBox, Caller
-from tmmcm.model.journal import Journal
-from tmmcm.positions import Layout
-from tmmcm.types import HostArray, LogDensity
+from tmmcm.model.compiled import Density, evaluate_batch
+from tmmcm.model.description import Description
+from tmmcm.model.ledger import Evaluations, Ledger, aux_form, blank_aux, join
+from tmmcm.model.precision import data_problem
+from tmmcm.model.programs import calls_back
+from tmmcm.model.tracing import trace_density, trace_prior
+from tmmcm.positions import Indices
+from tmmcm.types import HostArray, PyTree
 
 _THREADED_ABOVE = 5e-4  # Seconds for one batch. Below it, threads cost more than they save.
-_UNTRACEABLE = (
-    jax.errors.TracerArrayConversionError,
-    jax.errors.ConcretizationTypeError,
-    jax.errors.TracerIntegerConversionError,
-)
+Record = Callable[[Indices, Evaluations], None]  # Takes some columns, and their evaluations.
 
 
 @dataclass
@@ -38,37 +34,29 @@ class Tally:
     first_infinite: list[float] | None = None
     first_failure: str | None = None
     model_seconds: float = 0.0
+    data_problem: str | None = None  # Data that the precision in use cannot hold.
+    returns_float32: bool = False  # A black box that computes in it.
 
 
 class Model:
-    """A `Target`. It belongs to one call of `sample`, which closes it."""
+    """It belongs to one call of `sample`, which makes and uses it within `description.precision()`
+    and closes it. Positions are columns of the free parameters, within the bounds."""
 
-    def __init__(
-        self,
-        logdensity_fn: LogDensity,
-        args: tuple[Any, ...],
-        layout: Layout,
-        box: Box,
-        start: HostArray,
-        batch_size: int,
-        mesh: Mesh | None,
-    ) -> None:
-        self.box, self.batch_size, self.mesh = box, batch_size, mesh
-        self.units = box.units()
+    def __init__(self, description: Description, batch_size: int, mesh: Mesh | None = None) -> None:
+        self.description, self.batch_size, self.mesh = description, batch_size, mesh
         self.tally = Tally()
-        self.journal: Journal | None = None
-        self.on_count = lambda: None
-        self._lower, self._upper = (np.asarray(side)[:, None] for side in (box.lower, box.upper))
-        self._is_bounded = np.isfinite(self._lower).any() or np.isfinite(self._upper).any()
+        self.ledger: Ledger | None = None
+        self.on_count: Callable[[], Any] = lambda: None
         self._caller = None
-        if isinstance(logdensity_fn, BlackBox):
-            self._caller = Caller(logdensity_fn, layout, args)
-            logdensity_fn, args = self._from_kernel, ()
-        start = start.astype(working_dtype())
-        self.density = compiled.Density.of(logdensity_fn, args, layout, box, start, self.on_host)
+        if isinstance(box := description.function, BlackBox):
+            self._caller = Caller(box, description.layout, description.args, description.has_aux)
+        else:
+            traced = trace_density(description, mesh)
+            self.tally.data_problem = data_problem(description, traced, mesh)
+            self._likelihood = Density(jax.device_put(traced))
+        self._aux_like: PyTree = None
         self._threaded: bool | None = None  # Decided by the first call with several batches.
-        self._blas = QuietBlas()
-        self._deferred: BaseException | None = None
+        self.blas = QuietBlas()
 
     @property
     def on_host(self) -> bool:
@@ -78,127 +66,129 @@ class Model:
     def num_evaluations(self) -> int:
         return self.tally.num_evaluations
 
+    @cached_property
+    def density(self) -> Density:
+        """Of a JAX model, with the prior. What is evaluated through it is not counted or kept."""
+        return Density(self._likelihood.likelihood, jax.device_put(trace_prior(self.description)))
+
     def close(self) -> None:
-        self._blas.close()
+        self.blas.close()
         if self._caller:
             self._caller.workers.close()
 
-    def to_positions(self, points: HostArray) -> tuple[HostArray, HostArray]:
-        if not self._is_bounded:
-            return points, np.zeros(points.shape[1])
-        return inverse_all(self.box, points)
+    def logdensities(self, positions: HostArray) -> tuple[HostArray, PyTree]:
+        """The values, NaN and +inf included, and the aux with a first axis of points. The aux is
+        None without `has_aux`, and for a black box that has never yet had a finite value.
 
-    def _within(self, positions: HostArray) -> NDArray[np.bool_]:
-        return np.all((positions > self._lower) & (positions < self._upper), axis=0)
+        A pool gets all the points at once, and they are waited for; so ask for many."""
+        count, tally, ledger = positions.shape[1], self.tally, self.ledger
+        places: list[Indices] = []
+        parts: list[Evaluations] = []
 
-    def inside(self, points: HostArray) -> NDArray[np.bool_]:
-        return self._within(self.to_positions(points)[0])
-
-    def evaluate(self, points: HostArray) -> HostArray:
-        positions, log_dets = self.to_positions(points)
-        inside, log_targets = self._within(positions), np.full(points.shape[1], -np.inf)
-        if inside.any():
-            values = self.logdensities(np.compress(inside, positions, axis=1))
-            log_targets[inside] = np.where(values < np.inf, values + log_dets[inside], -np.inf)
-        return log_targets
-
-    def logdensities(self, positions: HostArray) -> HostArray:
-        """The model's own values at columns that lie within the bounds."""
-        count, tally = positions.shape[1], self.tally
-        parts, size = [], self.batch_size if self.on_host else count
-        for start in range(0, count, size):
-            part = positions[:, start : start + size]
-            parts.append(self.journal.answer(part, self._ask) if self.journal else self._ask(part))
-            # A compiled batch has one size, and what fills it up is evaluated too.
-            padding = 0 if self.on_host else -count % self.batch_size
-            tally.num_evaluations += part.shape[1] + padding
+        def note(columns: Indices, part: Evaluations) -> None:
+            places.append(columns)
+            parts.append(part)
+            tally.num_evaluations += len(columns)
             self.on_count()
-        values = np.concatenate(parts)
+
+        def record(columns: Indices, part: Evaluations) -> None:
+            if ledger:
+                ledger.add(part)
+            note(missing[columns], part)
+
+        missing = np.arange(count)
+        if ledger and (claimed := ledger.claim(positions)):
+            note(*claimed)
+            missing = np.delete(missing, claimed[0])
+        if len(missing):
+            self._ask(positions[:, missing] if parts else positions, record)
+        # A compiled batch has one size, and what fills it up is evaluated too.
+        tally.num_evaluations += 0 if self.on_host else -count % self.batch_size
+        _, values, aux = self._in_order(places, parts)
         invalid, infinite = ~(values < np.inf), values == np.inf
         tally.num_invalid += int(invalid.sum())
         if invalid.any() and tally.first_invalid is None:
             tally.first_invalid = positions[:, np.argmax(invalid)].tolist()
         if infinite.any() and tally.first_infinite is None:
             tally.first_infinite = positions[:, np.argmax(infinite)].tolist()
-        return values
+        return values.copy(), aux
 
-    def _ask(self, positions: HostArray) -> HostArray:
+    def probe(self, positions: HostArray) -> Evaluations:
+        """Evaluations outside the run: not counted, looked up or kept."""
+        answers: list[tuple[Indices, Evaluations]] = []
+        self._ask(positions, lambda *answer: answers.append(answer))
+        return self._in_order(*map(list, zip(*answers, strict=True)))  # type: ignore[arg-type]
+
+    def aux_at(self, positions: HostArray) -> PyTree:
+        """The aux of points that were evaluated before: from the ledger, or else by `probe`."""
+        rows = self.ledger.find(positions) if self.ledger else np.full(positions.shape[1], -1)
+        known, missing = np.flatnonzero(rows >= 0), np.flatnonzero(rows < 0)
+        parts = [self.ledger.evaluations().take(rows[known])] if self.ledger else []
+        if len(missing):
+            distinct, copies = np.unique(positions[:, missing], axis=1, return_inverse=True)
+            parts.append(self.probe(distinct).take(copies.ravel()))
+        return self._in_order([known, missing], parts).aux
+
+    def _in_order(self, places: list[Indices], parts: list[Evaluations]) -> Evaluations:
+        whole = join(parts or [Evaluations(np.zeros((self.description.dimension, 0)), np.zeros(0))])
+        if len(parts) > 1:
+            whole = whole.take(np.argsort(np.concatenate(places)))
+        if whole.aux is not None or not self.description.has_aux:
+            return whole
+        like = self.ledger.evaluations().aux if self._aux_like is None and self.ledger else None
+        like = self._aux_like if like is None else like
+        return whole._replace(aux=blank_aux(like, len(whole.values)))
+
+    def _require_steady(self, aux: PyTree) -> None:
+        self._aux_like = aux if self._aux_like is None else self._aux_like
+        if aux is not None and aux_form(aux) != aux_form(self._aux_like):
+            raise ValueError(
+                "The aux must have one structure and shape wherever the log density is finite, "
+                f"but changed from {aux_form(self._aux_like)} to {aux_form(aux)}."
+            )
+
+    def _ask(self, positions: HostArray, record: Record) -> None:
+        description = self.description
+        positions = positions.astype(description.dtype, copy=False).astype(float)
+        log_priors = description.log_prior(positions)
+
+        def answer(columns: Indices, values: HostArray, aux: PyTree) -> None:
+            if description.has_aux:
+                self._require_steady(aux)
+            if description.prior is not None:
+                with np.errstate(invalid="ignore"):
+                    priors = log_priors[columns]
+                    values = np.where(priors == -np.inf, -np.inf, values + priors)
+            asked = positions if len(columns) == len(log_priors) else positions[:, columns]
+            record(columns, Evaluations(asked, values, aux))
+
         began = time.perf_counter()
-        with self._blas.lifted():
+        with self.blas.lifted():
             if self._caller:
-                values = self._caller(positions.T)
+                with jax.enable_x64(description.user_has_x64):
+                    self._caller.run(description.embedding.expand(positions.T), answer)
                 self.tally.first_failure = self.tally.first_failure or self._caller.first_failure
+                self.tally.returns_float32 |= self._caller.returns_float32
             else:
-                blocks = split_into_blocks(positions, self.batch_size)
-                parts = map_tasks(self._run_batch, blocks, bool(self._threaded))
-                values = np.concatenate(parts, dtype=float)
-                if len(blocks) > 1 and self._threaded is None:
-                    seconds = (time.perf_counter() - began) / len(blocks)
-                    self._threaded = self._threads_pay(blocks[0], seconds)
+                self._run_batches(positions, answer)
         self.tally.model_seconds += time.perf_counter() - began
-        return values[: positions.shape[1]]
 
-    def _run_batch(self, block: HostArray) -> HostArray:
-        try:
-            return np.asarray(compiled.evaluate_batch(self.density, block, self.mesh))
-        except _UNTRACEABLE as error:
-            raise TypeError(
-                "JAX cannot trace `logdensity_fn` (the cause is shown above). Write it with "
-                "jax.numpy, or wrap it: tmmcm.black_box(logdensity_fn)."
-            ) from error
+    def _run_batches(
+        self, positions: HostArray, answer: Callable[[Indices, HostArray, PyTree], None]
+    ) -> None:
+        def run(block: HostArray) -> tuple[HostArray, PyTree]:
+            return jax.tree.map(np.asarray, evaluate_batch(self._likelihood, block, self.mesh))
 
-    def _threads_pay(self, block: HostArray, seconds: float) -> bool:
+        count, began = positions.shape[1], time.perf_counter()
+        blocks = split_into_blocks(positions, self.batch_size)
+        answers = map_tasks(run, blocks, bool(self._threaded))
+        if len(blocks) > 1 and self._threaded is None:
+            self._threaded = self._threads_pay((time.perf_counter() - began) / len(blocks))
+        values, aux = jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *answers)
+        answer(np.arange(count), values.astype(float, copy=False), aux)
+
+    def _threads_pay(self, seconds: float) -> bool:
         """XLA runs a loop, such as an ODE solve, on one core; so batches go side by side."""
         if self.mesh or jax.default_backend() != "cpu" or seconds < _THREADED_ABOVE:
             return False
-        return not compiled.calls_back(
-            compiled.evaluate_batch.trace(self.density, block, None).jaxpr
-        )
-
-    def _from_kernel(self, positions: HostArray) -> HostArray:
-        """To raise inside a JAX callback is undefined, so an error waits for the walk to end."""
-        if self._deferred is None:
-            try:
-                return self.logdensities(positions.T)
-            except BaseException as error:
-                self._deferred = error
-        return np.full(len(positions), -np.inf)
-
-    def with_gradients(self, states: State) -> State:
-        self.tally.num_evaluations += 2 * len(states.logdensity)
-        return states._replace(logdensity_grad=compiled.gradients(self.density, states.position))
-
-    def walk(
-        self,
-        algorithm: Algorithm,
-        transport: Map,
-        states: State,
-        step_size: float,
-        gain: float,
-        allowance: int,
-        rng: np.random.Generator,
-        max_steps: int = compiled.STEPS_PER_WALK,
-    ) -> Walk:
-        real = working_dtype().type
-        limits = np.int32(min(max_steps, compiled.STEPS_PER_WALK)), np.int32(min(allowance, 2**30))
-        seed, began = rng.integers(2**32, dtype=np.uint32), time.perf_counter()
-        tuning = real(step_size), real(gain)
-        with self._blas.lifted():
-            steps = jax.device_get(
-                compiled.take_steps(
-                    self.density, algorithm, transport, states, tuning, limits, seed, self.mesh
-                )
-            )
-        if self._deferred is not None:
-            raise self._deferred
-        if not self.on_host:
-            self.tally.num_evaluations += int(steps.num_evaluations)
-            self.tally.num_invalid += int(steps.num_invalid)
-            self.tally.model_seconds += time.perf_counter() - began
-            self.on_count()
-        done = slice(int(steps.length))
-        points = np.moveaxis(steps.points[done], -1, 0).astype(float)
-        log_targets = steps.log_targets[done].astype(float)
-        return Walk(
-            steps.states, float(steps.step_size), points, log_targets, steps.is_accepted[done]
-        )
+        return not calls_back(self._likelihood.likelihood.program.jaxpr)

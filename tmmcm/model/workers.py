@@ -1,13 +1,17 @@
-"""Run a Python function on many inputs through any `concurrent.futures` executor."""
+"""Run a Python function on many inputs, here or on a pool, and survive what can be survived."""
 
-import traceback
+import inspect
+import os
+import pickle
 import uuid
+import zlib
 from collections.abc import Callable, Sequence
-from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
-from functools import lru_cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import cloudpickle
+
+from tmmcm.model import pools, remote
 
 _SMALL_PAYLOAD = 50_000  # Bytes. Anything larger is sent only to workers that ask for it.
 
@@ -16,119 +20,137 @@ class Outcome(NamedTuple):
     value: Any = None
     failure: str | None = None  # The traceback.
     is_fatal: bool = False  # No further call can be made.
-    needs_payload: bool = False
 
 
-def _attempt(function: Callable[[Any], Any], item: Any) -> Outcome:
-    try:
-        return Outcome(function(item))
-    except Exception:
-        return Outcome(failure=traceback.format_exc())
+@cache
+def _pickled_runner() -> bytes:
+    source = inspect.getsource(remote)
+    name = f"_transport_worker_{zlib.crc32(source.encode())}"
+
+    # A nested function is pickled by value, so it names no module of ours.
+    def run(*arguments: Any) -> Any:
+        import sys
+        import types
+
+        if name not in sys.modules:
+            module = types.ModuleType(name)
+            exec(source, vars(module))
+            sys.modules.setdefault(name, module)
+        return sys.modules[name].run(*arguments)
+
+    return cloudpickle.dumps(run)
 
 
-@lru_cache(maxsize=2)
-def _worker_slot(token: str) -> list[Callable[[Any], Any]]:
-    """Where a worker process keeps a function between tasks."""
-    return []
+class _Runner:
+    """Arrives in a worker as `remote.run`."""
+
+    __call__ = staticmethod(remote.run)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return pickle.loads, (_pickled_runner(),)
 
 
-def _attempt_remotely(token: str, payload: bytes | None, item: Any) -> Outcome:
-    slot = _worker_slot(token)
-    if not slot:
-        if payload is None:
-            return Outcome(needs_payload=True)
-        slot.append(cloudpickle.loads(payload))
-    return _attempt(slot[0], item)
+class _Task:
+    """One call. Only a pool that pickles it makes the model be pickled, so threads need not."""
 
+    def __init__(self, workers: "Workers", item: Any, with_payload: bool) -> None:
+        self.workers, self.item, self.with_payload = workers, item, with_payload
 
-def _wait(future: Future[Outcome]) -> Outcome:
-    try:
-        return future.result()
-    except Exception as error:
-        # A cluster replaces a dead worker and fails one task; any other trouble would fail all.
-        is_fatal = isinstance(error, BrokenExecutor) or type(error).__name__ != "KilledWorker"
-        return Outcome(failure=traceback.format_exc(), is_fatal=is_fatal)
+    def __call__(self) -> tuple[str, Any]:
+        return remote.attempt(self.workers.function, self.item, self.workers.timeout)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        workers, payload = self.workers, self.workers.pickled()
+        sent = payload if self.with_payload or len(payload) < _SMALL_PAYLOAD else None
+        return partial, (_Runner(), workers.token, sent, self.item, workers.timeout, os.getpid())
 
 
 class Workers:
-    """`executor` is None, an executor, or a function that makes one. Only in the last case can a
-    pool that a dying worker has broken be replaced."""
+    """`executor` is None, a pool, or a function that makes one. Only in the last case is the pool
+    ours, to close and to replace when a dying worker has broken it."""
 
     def __init__(
-        self, function: Callable[[Any], Any], executor: Executor | Callable[[], Executor] | None
+        self, function: Callable[[Any], Any], executor: Any, timeout: float | None
     ) -> None:
-        self.function, self.token = function, uuid.uuid4().hex
-        self.factory = (
-            executor if isinstance(executor, type) or not hasattr(executor, "submit") else None
-        )
-        self.executor: Any = None if self.factory else executor
-        self.payload: bytes | None = None
+        self.function, self.timeout, self.token = function, timeout, uuid.uuid4().hex
+        self.factory = None if pools.is_pool(executor) else executor
+        self.pool = executor if self.factory is None else None
+        self._payload: bytes | None = None
+        self._unpicklable: Exception | None = None
 
     def close(self) -> None:
-        if self.factory and self.executor is not None:
-            self.executor.shutdown(wait=False, cancel_futures=True)
-            self.executor = None
+        if self.factory is not None and self.pool is not None:
+            pool, self.pool = self.pool, None
+            pools.close_pool(pool)
 
-    def _pickled(self) -> bytes:
-        if self.payload is None:
+    def pickled(self) -> bytes:
+        """Pools pickle in threads of their own, so an error waits to be raised in the caller's."""
+        if self._payload is None:
             try:
-                self.payload = cloudpickle.dumps(self.function)
+                self._payload = cloudpickle.dumps(self.function)
             except Exception as error:
-                raise TypeError(
-                    f"The model or `args` cannot be sent to another process ({error}). Open files "
-                    "and connections inside the function, or use a ThreadPoolExecutor."
-                ) from error
-        return self.payload
+                self._payload, self._unpicklable = b"", error
+        return self._payload
 
-    def _submit(self, item: Any, with_payload: bool) -> Future[Outcome]:
-        try:
-            if isinstance(self.executor, ThreadPoolExecutor):
-                return self.executor.submit(_attempt, self.function, item)
-            payload = self._pickled()
-            send = with_payload or len(payload) < _SMALL_PAYLOAD
-            return self.executor.submit(
-                _attempt_remotely, self.token, payload if send else None, item
-            )
-        except BrokenExecutor as error:
-            failed: Future[Outcome] = Future()
-            failed.set_exception(error)
-            return failed
+    def _require_pickled(self) -> None:
+        if self._unpicklable:
+            raise TypeError(
+                f"The model or `args` cannot be sent to another process ({self._unpicklable}). "
+                "Open files and connections inside the function, or use a ThreadPoolExecutor."
+            ) from self._unpicklable
 
-    def _run_all(self, items: Sequence[Any]) -> list[Outcome]:
-        if self.executor is None and callable(self.factory):
-            self.executor = self.factory()
-        outcomes = [Outcome(needs_payload=True)] * len(items)
-        num_payloads = 0
-        while pending := [i for i, outcome in enumerate(outcomes) if outcome.needs_payload]:
-            futures = [
-                self._submit(items[i], rank < num_payloads) for rank, i in enumerate(pending)
-            ]
+    def _open(self) -> Any:
+        if self.pool is None:
+            pool = self.factory()  # type: ignore[misc]
+            if not pools.is_pool(pool):
+                raise ValueError(f"`executor` must make a pool, but returned {pool!r}.")
+            self.pool = pool
+        return self.pool
+
+    def _on_pool(
+        self, items: dict[int, Any], report: Callable[[int, Outcome], None]
+    ) -> dict[int, str]:
+        """Returns the traceback for each item that the pool lost."""
+        lost: dict[int, str] = {}
+        pending, num_payloads = list(items), 0
+
+        def hear(numbers: list[int], rank: int, status: str, content: Any) -> None:
+            self._require_pickled()
+            if status == remote.NEEDS_PAYLOAD:
+                pending.append(numbers[rank])
+            elif status == pools.BROKEN:
+                lost[numbers[rank]] = content
+            else:
+                is_done = status == remote.DONE
+                report(numbers[rank], Outcome(content) if is_done else Outcome(failure=content))
+
+        while pending:
+            numbers, pending = pending, []
+            tasks = [_Task(self, items[n], rank < num_payloads) for rank, n in enumerate(numbers)]
             try:
-                for index, future in zip(pending, futures, strict=True):
-                    outcomes[index] = _wait(future)
-            except BaseException:
-                for future in futures:
-                    future.cancel()
-                raise
+                pools.run_tasks(self._open(), tasks, partial(hear, numbers))
+            finally:
+                self._require_pickled()
             num_payloads = max(2, 2 * num_payloads)
-        return outcomes
+        return lost
 
-    def map(self, items: Sequence[Any], stop_at_failure: bool) -> list[Outcome]:
-        if self.executor is None and self.factory is None:
-            outcomes = []
-            for item in items:
-                outcomes.append(_attempt(self.function, item))
-                if stop_at_failure and outcomes[-1].failure:
-                    break
-            return outcomes
-        outcomes = self._run_all(items)
-        unfinished = [i for i, outcome in enumerate(outcomes) if outcome.is_fatal]
-        if unfinished and self.factory:
-            # A broken pool does not say which task broke it, so these run again one at a time.
+    def run(self, items: Sequence[Any], report: Callable[[int, Outcome], None]) -> None:
+        """Report on each item as it finishes. `report` may raise to stop the rest."""
+        if self.pool is None and self.factory is None:
+            for number, item in enumerate(items):
+                status, content = remote.attempt(self.function, item, self.timeout)
+                report(
+                    number, Outcome(content) if status == remote.DONE else Outcome(None, content)
+                )
+            return
+        lost = self._on_pool(dict(enumerate(items)), report)
+        can_go_on = self.factory is not None or pools.heals_itself(self.pool)
+        if lost:
             self.close()
-            for index in unfinished:
-                (outcome,) = self._run_all([items[index]])
-                if outcome.is_fatal:
-                    self.close()
-                outcomes[index] = outcome._replace(is_fatal=False)
-        return outcomes
+        for number, failure in sorted(lost.items()):
+            if not can_go_on:
+                report(number, Outcome(failure=failure, is_fatal=True))
+            # A broken pool does not say which task broke it, so these run again one at a time.
+            elif again := self._on_pool({number: items[number]}, report):
+                self.close()
+                report(number, Outcome(failure=again[number]))

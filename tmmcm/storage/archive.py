@@ -4,16 +4,23 @@ import json
 import os
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import fields
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 PathLike = str | os.PathLike[str]
+Readers = Mapping[str, Callable[..., Any]]
+
+
+class Schema(NamedTuple):
+    types: Mapping[str, type]  # Dataclasses and named tuples, by their stored names.
+    # For an older version, what reads a type that has changed since. It takes the old fields.
+    older: Mapping[int, Readers]
 
 
 def _encode(value: Any, types: Mapping[str, type], arrays: dict[str, Any]) -> Any:
@@ -39,7 +46,7 @@ def _encode(value: Any, types: Mapping[str, type], arrays: dict[str, Any]) -> An
     raise TypeError(f"tmmcm cannot store a {type(value).__name__}.")
 
 
-def _decode(node: Any, types: Mapping[str, type], arrays: Mapping[str, Any]) -> Any:
+def _decode(node: Any, types: Readers, arrays: Mapping[str, Any]) -> Any:
     def decode(item: Any) -> Any:
         return _decode(item, types, arrays)
 
@@ -59,13 +66,13 @@ def _decode(node: Any, types: Mapping[str, type], arrays: Mapping[str, Any]) -> 
     return node
 
 
-def write(path: PathLike, content: Any, types: Mapping[str, type]) -> None:
+def write(path: PathLike, content: Any, schema: Schema) -> None:
     """Atomically: whenever the process dies, `path` holds the old content or the new."""
     arrays: dict[str, Any] = {}
     header = {
         "format": "tmmcm",
         "version": FORMAT_VERSION,
-        "content": _encode(content, types, arrays),
+        "content": _encode(content, schema.types, arrays),
     }
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
     path = Path(path).expanduser().resolve()
@@ -82,7 +89,7 @@ def write(path: PathLike, content: Any, types: Mapping[str, type]) -> None:
         partial.unlink(missing_ok=True)
 
 
-def read(path: PathLike, types: Mapping[str, type]) -> Any:
+def read(path: PathLike, schema: Schema) -> Any:
     damage = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError, OSError)
     with Path(path).expanduser().open("rb") as file:
         try:
@@ -91,7 +98,8 @@ def read(path: PathLike, types: Mapping[str, type]) -> Any:
                 if header["format"] != "tmmcm":
                     raise ValueError("wrong header")
                 if header["version"] <= FORMAT_VERSION:
-                    return _decode(header["content"], types, arrays)
+                    readers: Readers = {**schema.types, **schema.older.get(header["version"], {})}
+                    return _decode(header["content"], readers, arrays)
         except damage as error:
             raise ValueError(
                 f"{path} is truncated, damaged or not a tmmcm file ({error}). It was left as it "
