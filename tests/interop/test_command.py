@@ -1,5 +1,7 @@
+import dataclasses
 import subprocess
 import sys
+from pathlib import Path
 
 import arviz
 import matplotlib
@@ -15,7 +17,7 @@ matplotlib.use("agg")
 
 def test_petab_file_to_posterior_on_two_workers_and_resumed(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    words = [str(decay.write(tmp_path)), "--max-evaluations", "4000", "--checkpoint", "run.npz"]
+    words = [str(decay.write(tmp_path)), "--max-evaluations", "2500", "--checkpoint", "run.npz"]
     assert main([*words, "--workers", "2"]) == 0
     assert "Converged." in capsys.readouterr().out
     assert (tmp_path / "decay.png").read_bytes().startswith(b"\x89PNG")
@@ -27,7 +29,7 @@ def test_petab_file_to_posterior_on_two_workers_and_resumed(tmp_path, monkeypatc
         assert abs(draws.mean() - centre) < 4 * arviz.mcse(draws)
         assert abs(draws.std() - spread) < 4 * arviz.mcse(draws, method="sd")
     notes = posterior.attrs
-    assert notes["converged"] == 1 and notes["num_evaluations"] <= 4000
+    assert notes["converged"] == 1 and notes["num_evaluations"] <= 2500
     assert abs(notes["log_evidence"] - log_evidence) < 4 * notes["log_evidence_error"]
 
     # Another seed cannot resume it, and that refusal leaves the draws alone.
@@ -40,13 +42,25 @@ def test_petab_file_to_posterior_on_two_workers_and_resumed(tmp_path, monkeypatc
     np.testing.assert_array_equal(resumed["rate"], posterior["rate"])
 
 
-def test_only_options_that_were_given_reach_sample(monkeypatch):
+def test_an_interrupted_run_leaves_its_draws_and_verdict_to_arviz(tmp_path, monkeypatch):
+    result = tmmcm.load(Path(__file__).parents[1] / "fixtures" / "result-v1.npz")
+    result = dataclasses.replace(result, converged=False, warnings=("Too short.",))
+
     def interrupted(key, logdensity_fn, initial_position, bounds, parameter_names, **options):
         assert options == {"target_ess": 400, "explore": False}
-        raise KeyboardInterrupt
+        interruption = KeyboardInterrupt()
+        interruption.partial_result = result
+        raise interruption
 
     monkeypatch.setattr(tmmcm, "sample", interrupted)
-    assert main(["bod", "--target-ess", "400", "--no-explore"]) == 130
+    path = str(tmp_path / "out.nc")
+    assert main(["bod", "--target-ess", "400", "--no-explore", "--output", path]) == 130
+    data = arviz.from_netcdf(path)
+    np.testing.assert_array_equal(data.sample_stats["lp"], result.logdensity)
+    assert (data.posterior.attrs["converged"], data.posterior.attrs["warnings"]) == (
+        0,
+        "Too short.",
+    )
 
 
 @pytest.mark.parametrize(

@@ -81,6 +81,10 @@ SOLVABLE = {
         },
         log_normal(SOLUTION),
     ),
+    "a model in UTF-16": (
+        {"model": model_with("UTF-8", "UTF-16").encode("utf-16")},
+        log_normal(SOLUTION),
+    ),
     "measurements at time 0 only": (
         {"measurements": measurements(decay.DATA[:1])},
         log_normal(SOLUTION)[:1],
@@ -120,6 +124,9 @@ def test_refusal_names_the_cause_and_what_to_install(cause, tmp_path):
 
 INVALID = {
     "line 2: measurement is '2,1'": {"measurements": measurements().replace("2.1", "2,1")},
+    "line 2: time has no value": {"measurements": measurements([("low", "", 1)])},
+    "line 2: dose is '1,5'": {"conditions": table(["conditionId", "dose"], ["low", "1,5"])},
+    "model.xml is not a valid SBML model": {"model": decay.MODEL[:-20]},
     "line 2 has more cells": {"measurements": measurements().replace("2.1", "2\t1")},
     "Rename it to noiseDistribution": {"observables": observables().replace("Distri", "Distr")},
     "medium": {"measurements": measurements([("medium", 1, 1)])},

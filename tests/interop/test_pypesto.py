@@ -117,9 +117,16 @@ def test_an_objective_that_the_importer_got_wrong_is_refused(fault, tmp_path):
         tmmcm.pypesto_sampler().initialize(imported(tmp_path, **FAULTS[fault]), None)
 
 
-def test_a_prior_without_its_jacobian_is_pointed_out(tmp_path):
-    problem = imported(tmp_path, parameters=decay.parameters(("normal", "2;1"), "lin"))
-    with pytest.warns(tmmcm.SamplingWarning, match="priors of amount hold on the linear scale"):
+@pytest.mark.parametrize(
+    ("prior", "message"),
+    [
+        (("normal", "2;1"), "priors of amount hold on the linear scale"),
+        (("parameterScaleUniform", "0;1"), "dropped the parameterScaleUniform priors of amount"),
+    ],
+)
+def test_a_prior_that_pypesto_changes_is_pointed_out(prior, message, tmp_path):
+    problem = imported(tmp_path, parameters=decay.parameters(prior, "lin"))
+    with pytest.warns(tmmcm.SamplingWarning, match=message):
         tmmcm.pypesto_sampler().initialize(problem, None)
 
 

@@ -1,6 +1,7 @@
 """Read and check a `pypesto.Problem` before it is sampled."""
 
 from concurrent.futures import ThreadPoolExecutor
+from multiprocessing.pool import ThreadPool
 from typing import Any
 
 import numpy as np
@@ -45,16 +46,16 @@ def find_starts(problem: Problem, x0: Any) -> HostArray:
 
 
 def check_executor(problem: Problem, executor: Any) -> None:
-    simulators = (RoadRunnerObjective, AmiciObjective)
+    simulators, threads = (RoadRunnerObjective, AmiciObjective), (ThreadPoolExecutor, ThreadPool)
     has_state = any(isinstance(part, simulators) for part in _parts(problem.objective))
-    if has_state and (isinstance(executor, ThreadPoolExecutor) or executor is ThreadPoolExecutor):
+    if has_state and (isinstance(executor, threads) or executor in threads):
         raise ValueError(
             "Threads would overwrite each other's parameters in this objective's one simulator. "
             "Use a ProcessPoolExecutor."
         )
 
 
-def prior_notes(problem: Problem) -> tuple[str, ...]:
+def _missing_jacobians(problem: Problem) -> tuple[str, ...]:
     names = [
         problem.x_names[prior["index"]]
         for part in _parts(problem.objective)
@@ -70,6 +71,33 @@ def prior_notes(problem: Problem) -> tuple[str, ...]:
         "a parameterScale prior or the linear scale."
     )
     return (note,) if names else ()
+
+
+def _dropped_priors(problem: Problem) -> tuple[str, ...]:
+    """The PEtab importer takes every parameterScaleUniform prior to span the bounds."""
+    rows: dict[str, Any] = {}
+    for part in _parts(problem.objective):
+        tables = getattr(getattr(part, "amici_object_builder", part), "petab_problem", None)
+        if (table := getattr(tables, "parameter_df", None)) is not None:
+            rows |= table.to_dict("index")
+    names = []
+    for index, lower, upper in zip(problem.x_free_indices, problem.lb, problem.ub, strict=True):
+        row = rows.get(problem.x_names[index], {})
+        ends = row.get("objectivePriorParameters")
+        if str(row.get("objectivePriorType")) == "parameterScaleUniform" and ";" in str(ends):
+            first, last = map(float, ends.split(";"))
+            if first > lower + _OVERSHOOT or last < upper - _OVERSHOOT:
+                names.append(problem.x_names[index])
+    note = (
+        f"pyPESTO's importer dropped the parameterScaleUniform priors of {', '.join(names)}, which "
+        "are narrower than the bounds. Set lowerBound and upperBound to the ends of each."
+    )
+    return (note,) if names else ()
+
+
+def prior_notes(problem: Problem) -> tuple[str, ...]:
+    """Where the objective's priors are not what the user will take them to be."""
+    return *_missing_jacobians(problem), *_dropped_priors(problem)
 
 
 def _audit_roadrunner(objective: RoadRunnerObjective, points: list[HostArray]) -> None:

@@ -81,12 +81,11 @@ class TransportMapSampler(Sampler):
         )
         options = {name: value for name, value in self.options.items() if name not in for_box}
         if len(self._starts) > 1:
-            options |= {"initial_positions": self._starts}
+            options["initial_positions"] = self._starts
+            options.setdefault("num_chains", len(self._starts))
         else:
-            options |= {"initial_position": self._starts[0]}
-        num_chains = options.get("num_chains") or (
-            len(self._starts) if len(self._starts) > 1 else _NUM_CHAINS
-        )
+            options["initial_position"] = self._starts[0]
+            options.setdefault("num_chains", _NUM_CHAINS)
         num_draws = self._num_draws + int(n_samples) if n_samples else 0
         with jax.enable_x64(True):  # pyPESTO works in float64, whatever JAX's default.
             self.result = tmmcm.sample(
@@ -94,8 +93,8 @@ class TransportMapSampler(Sampler):
                 model,
                 bounds=(problem.lb, problem.ub),
                 parameter_names=[problem.x_names[index] for index in problem.x_free_indices],
-                num_samples=math.ceil(num_draws / num_chains) or None,
-                **options | {"num_chains": num_chains},
+                num_samples=math.ceil(num_draws / options["num_chains"]) or None,
+                **options,
             )
         self._num_draws = num_draws
 

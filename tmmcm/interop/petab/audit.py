@@ -14,8 +14,9 @@ import petab.v1 as petab
 import roadrunner
 import sympy
 
-from tmmcm.interop.petab.likelihood import Values, read_formulas, read_noise
+from tmmcm.interop.petab.likelihood import read_formulas, read_noise
 from tmmcm.interop.petab.simulator import assign_initially
+from tmmcm.types import HostArray
 
 _TOLERANCE = 0.05  # In the log likelihood; less would not show in a posterior.
 _ROUNDING = 1e-6  # Relative, for points that fit very badly.
@@ -42,7 +43,7 @@ def _predict(
     rows: pd.DataFrame,
     parameters: Mapping[str, float],
     solver: Mapping[str, Any],
-) -> Values:
+) -> HostArray:
     """(run, value or scale, row) for one condition. The runs use the options of `solver`, then
     tighter tolerances, then short steps as well."""
     settings = problem.condition_df.loc[rows.condition.iloc[0]]
@@ -77,8 +78,8 @@ def _predict(
 
 def find_disagreement(
     problem: petab.Problem,
-    log_likelihood: Callable[[Values], float],
-    points: Sequence[Values],
+    log_likelihood: Callable[[HostArray], float],
+    points: Sequence[HostArray],
     solver: Mapping[str, Any],
 ) -> str | None:
     """Why `log_likelihood` cannot be trusted, or None. A point holds every parameter of the

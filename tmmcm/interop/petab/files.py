@@ -6,6 +6,7 @@ from logging.handlers import BufferingHandler
 from pathlib import Path
 from typing import Any
 
+import libsbml
 import pandas as pd
 import petab.v1 as petab
 import yaml
@@ -45,6 +46,18 @@ def _listed_files(path: Path) -> dict[str, list[Path]]:
     return files | {"parameter": listed(index, "parameter_file")}
 
 
+def _read_model(path: Path) -> SbmlModel:
+    # The text is decoded, so the encoding that it declares no longer holds.
+    document = libsbml.readSBMLFromString(re.sub(r"^\s*<\?xml[^>]*\?>", "", read_text(path)))
+    errors = [document.getError(index) for index in range(document.getNumErrors())]
+    messages = [
+        error.getMessage().strip() for error in errors if error.isError() or error.isFatal()
+    ]
+    if messages or document.getModel() is None:
+        raise ValueError("\n".join([f"{path} is not a valid SBML model.", *messages]))
+    return SbmlModel(sbml_document=document, sbml_model=document.getModel(), model_id="model")
+
+
 def _spell_out_noise(observables: pd.DataFrame) -> pd.DataFrame:
     """A noise formula may name its own observable, which the linter takes for a parameter."""
 
@@ -73,15 +86,14 @@ def read_problem(path: Path) -> petab.Problem:
     """Visualization tables are left out: they have no bearing on the posterior."""
     files = _listed_files(path)
     (model_file,) = files.pop("sbml")
-    if not model_file.is_file():
-        raise ValueError(f"Cannot read {model_file}: No such file.")
+    model = _read_model(model_file)
     tables = {
         kind: pd.concat([read_table(file, kind) for file in paths], ignore_index=True)
         for kind, paths in files.items()
     }
     try:
         problem = petab.Problem(
-            model=SbmlModel.from_file(model_file, model_id="model"),
+            model=model,
             condition_df=petab.get_condition_df(tables["condition"]),
             measurement_df=tables["measurement"],
             observable_df=_spell_out_noise(petab.get_observable_df(tables["observable"])),

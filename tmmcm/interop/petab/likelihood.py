@@ -10,19 +10,19 @@ import sympy
 from numpy.typing import NDArray
 from petab.v1.math import sympify_petab
 
-_LOG_OF_BASE = {"lin": 0.0, "log": 1.0, "log10": np.log(10)}
+from tmmcm.types import HostArray
 
-Values = NDArray[np.float64]
+_LOG_OF_BASE = {"lin": 0.0, "log": 1.0, "log10": np.log(10)}
 
 
 class Noise(NamedTuple):
     """One entry for each row of the measurement table."""
 
-    measured: Values
-    log_of_base: Values  # 0 where the noise is on the linear scale.
+    measured: HostArray
+    log_of_base: HostArray  # 0 where the noise is on the linear scale.
     is_laplace: NDArray[np.bool_]
 
-    def log_likelihood(self, predictions: Values) -> float:
+    def log_likelihood(self, predictions: HostArray) -> float:
         """`predictions` has the simulated values in one row, and the noise scales in another."""
         (simulated, scale), is_log = predictions, self.log_of_base > 0
         with np.errstate(all="ignore"):

@@ -8,11 +8,12 @@ import petab.v1 as petab
 
 from tmmcm.interop.petab.audit import find_disagreement
 from tmmcm.interop.petab.files import read_problem
-from tmmcm.interop.petab.likelihood import Noise, Values, read_formulas, read_noise
+from tmmcm.interop.petab.likelihood import Noise, read_formulas, read_noise
 from tmmcm.interop.petab.limits import require_supported, unsupported
 from tmmcm.interop.petab.priors import Prior, read_prior, rescale
 from tmmcm.interop.petab.simulator import Simulator, make_simulator
 from tmmcm.interop.starts import audit_points, find_start
+from tmmcm.types import HostArray
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,26 +22,26 @@ class Posterior:
 
     names: tuple[str, ...]
     priors: tuple[Prior, ...]
-    nominal: Values  # Of the whole table, on the linear scale.
+    nominal: HostArray  # Of the whole table, on the linear scale.
     estimated: tuple[int, ...]  # Places in the table.
     simulator: Simulator
     noise: Noise
 
     @property
-    def bounds(self) -> tuple[Values, Values]:
+    def bounds(self) -> tuple[HostArray, HostArray]:
         return np.array([p.lower for p in self.priors]), np.array([p.upper for p in self.priors])
 
-    def parameters(self, point: Values) -> Values:
+    def parameters(self, point: HostArray) -> HostArray:
         """Every parameter of the table, on the linear scale."""
         values = self.nominal.copy()
         for place, prior, value in zip(self.estimated, self.priors, point, strict=True):
             values[place] = rescale(value, prior.scale, "lin")
         return values
 
-    def log_likelihood(self, parameters: Values) -> float:
+    def log_likelihood(self, parameters: HostArray) -> float:
         return self.noise.log_likelihood(self.simulator.predict(parameters))
 
-    def log_density(self, point: Values) -> float:
+    def log_density(self, point: HostArray) -> float:
         """With every constant, so that its integral is the marginal likelihood."""
         log_prior = sum(p.log_density(x) for p, x in zip(self.priors, point, strict=True))
         return self.log_likelihood(self.parameters(point)) + log_prior
@@ -61,7 +62,7 @@ def _build(problem: petab.Problem) -> Posterior:
     )
 
 
-def load(path: Path) -> tuple[Posterior, Values]:
+def load(path: Path) -> tuple[Posterior, HostArray]:
     """The posterior of the problem in the YAML file `path`, and a start. Raises a `ValueError`
     unless the files are valid and the simulations pass the audit."""
     problem = read_problem(path)
@@ -69,7 +70,7 @@ def load(path: Path) -> tuple[Posterior, Values]:
     posterior = _build(problem)
     priors = posterior.priors
 
-    def from_levels(levels: Values) -> Values:
+    def from_levels(levels: HostArray) -> HostArray:
         return np.array([p.quantile(level) for p, level in zip(priors, levels, strict=True)])
 
     nominal = posterior.nominal[list(posterior.estimated)]

@@ -25,8 +25,8 @@ from pypesto.C import ROADRUNNER_SIMULATION
 from pypesto.petab import PetabImporter
 from sympy.printing.str import StrPrinter
 
-from tmmcm.interop.petab.likelihood import Values
 from tmmcm.interop.petab.limits import unsupported
+from tmmcm.types import HostArray
 
 # The importer's 1e-6 leaves errors of 0.4 in the log likelihood of a stiff published problem.
 _RELATIVE_TOLERANCE = 1e-8
@@ -35,7 +35,7 @@ _PREFIX = "tmmcm_"
 
 
 class _FormulaPrinter(StrPrinter):
-    """The importer parses a formula both as PEtab and as SBML. These forms mean the same in each."""
+    """The importer parses a formula both as PEtab and as SBML. These forms suit both."""
 
     def _print_log(self, expression: sympy.Expr) -> str:
         return f"ln({self._print(expression.args[0])})"
@@ -138,7 +138,7 @@ class Simulator(NamedTuple):
     objective: Any
     places: NDArray[np.intp]  # Of each prediction among the importer's outputs, laid end to end.
 
-    def predict(self, parameters: Values) -> Values:
+    def predict(self, parameters: HostArray) -> HostArray:
         """The value and the noise scale of each measurement, as two rows. `parameters` are all
         those of the table, on the linear scale."""
         with np.errstate(all="ignore"):

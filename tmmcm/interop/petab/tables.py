@@ -4,6 +4,7 @@ import codecs
 import csv
 import difflib
 import io
+from itertools import zip_longest
 from pathlib import Path
 
 import pandas as pd
@@ -30,7 +31,10 @@ _OTHER_VERSIONS = {
 _MISSING = ("", "NA", "nan", "NaN")
 _SEPARATORS = "\t,;"
 _TYPO_LIKENESS = 0.9  # About one wrong letter in ten.
-_BLANKS = " \t\r\n\N{NO-BREAK SPACE}\N{ZERO WIDTH SPACE}\N{ZERO WIDTH NO-BREAK SPACE}"
+# What comes along when text is copied from a page or a paper.
+_LOOKALIKES = str.maketrans(
+    "\N{NO-BREAK SPACE}\N{MINUS SIGN}", " -", "\N{ZERO WIDTH SPACE}\N{ZERO WIDTH NO-BREAK SPACE}"
+)
 
 Row = tuple[int, list[str]]  # A line number and its cells.
 
@@ -42,7 +46,7 @@ def read_text(path: Path) -> str:
         raise ValueError(f"Cannot read {path}: {error.strerror}.") from error
     wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     # Identifiers, formulas and numbers are ASCII, so a legacy code page can garble only labels.
-    return data.decode("utf-16" if wide else "utf-8-sig", errors="replace")
+    return data.decode("utf-16" if wide else "utf-8-sig", errors="replace").translate(_LOOKALIKES)
 
 
 def _letters(name: str) -> str:
@@ -57,7 +61,7 @@ def _rows_from_header(path: Path, key: str) -> list[Row]:
         rows: list[Row] = []
         try:
             for cells in reader:
-                cells = [cell.strip(_BLANKS) for cell in cells]
+                cells = [cell.strip() for cell in cells]
                 if any(cells) and (rows or _letters(key) in map(_letters, cells)):
                     rows.append((reader.line_num, cells))
         except csv.Error as error:
@@ -80,16 +84,18 @@ def _column_name(path: Path, name: str, kind: str) -> str:
     return name
 
 
-def _value(where: str, column: str, cell: str) -> float | str:
+def _value(where: str, kind: str, column: str, cell: str) -> float | str:
     if cell in _MISSING:
+        if column in _REQUIRED[kind].split() and not column.endswith("Bound"):
+            raise ValueError(f"{where}: {column} has no value. Fill it in, or delete the row.")
         return float("nan")
-    cell = cell.replace("\N{MINUS SIGN}", "-")
     if column == "estimate" and cell.lower() in ("true", "false"):
         return float(cell.lower() == "true")
     try:
         return float(cell)
     except ValueError:
-        if column in _NUMBERS:
+        is_setting = kind == "condition" and column not in ("conditionId", "conditionName")
+        if column in _NUMBERS or (is_setting and not cell.isidentifier()):
             raise ValueError(
                 f"{where}: {column} is {cell!r}. Write a plain number, such as 1234.5."
             ) from None
@@ -114,6 +120,6 @@ def read_table(path: Path, kind: str) -> pd.DataFrame:
         if any(cells[width:]):
             raise ValueError(f"{where} has more cells than the header. Remove the stray separator.")
         if cells != header:  # Tables that were joined end to end repeat it.
-            pairs = zip(names, cells, strict=False)
-            records.append({name: _value(where, name, cell) for name, cell in pairs if name})
+            pairs = zip_longest(names, cells, fillvalue="")
+            records.append({name: _value(where, kind, name, cell) for name, cell in pairs if name})
     return pd.DataFrame(records, columns=list(filter(None, names)))
