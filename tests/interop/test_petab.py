@@ -133,6 +133,7 @@ INVALID = {
     "lists no sbml_files": {"decay": decay.INDEX.replace("sbml_files", "sbml")},
     "Cannot read .*other.tsv": {"decay": decay.INDEX.replace("conditions.tsv", "other.tsv")},
     "amount has no mass": {"parameters": decay.parameters(("uniform", "200;300"))},
+    "loss is not estimated": {"parameters": decay.parameters().replace("0.05\t0", "\t0")},
     "not finite at any": {"observables": observables("-A")},
 }
 

@@ -9,7 +9,7 @@ from pypesto import AmiciObjective, Problem
 from pypesto.C import FVAL, MODE_FUN
 from pypesto.objective.roadrunner import RoadRunnerObjective
 
-from tmmcm.interop.starts import Quantiles, audit_points, find_start
+from tmmcm.interop.starts import Quantiles, audit_points, find_start, move_inside
 from tmmcm.types import HostArray
 
 _OVERSHOOT = 1e-8  # Optimisers may end this far past a bound.
@@ -28,7 +28,7 @@ def _uniform(problem: Problem) -> Quantiles:
     return lambda levels: lower + levels * (upper - lower)
 
 
-def find_starts(problem: Problem, x0: Any) -> HostArray:
+def _guesses(problem: Problem, x0: Any) -> HostArray:
     """(count, free parameter): from `x0`, or else the problem's first guess or its centre."""
     if x0 is None:
         x0 = problem.x_guesses[0] if len(problem.x_guesses) else np.full(problem.dim, np.nan)
@@ -41,8 +41,7 @@ def find_starts(problem: Problem, x0: Any) -> HostArray:
     if outside.any():
         name = problem.x_names[problem.x_free_indices[outside.any(axis=0).argmax()]]
         raise ValueError(f"`x0` is outside the bounds of {name}. Give it on the parameter's scale.")
-    box, uniform = (problem.lb, problem.ub), _uniform(problem)
-    return np.array([find_start(lambda x: -problem.objective(x), g, box, uniform) for g in guesses])
+    return move_inside(guesses, (problem.lb, problem.ub), _uniform(problem))
 
 
 def check_executor(problem: Problem, executor: Any) -> None:
@@ -122,9 +121,12 @@ def _audit_roadrunner(objective: RoadRunnerObjective, points: list[HostArray]) -
         raise unsupported(f"{cause} `python -m tmmcm problem.yaml` avoids most such faults.")
 
 
-def audit(problem: Problem, start: HostArray) -> None:
-    """Refuse an objective that the RoadRunner importer got wrong."""
+def checked_starts(problem: Problem, x0: Any) -> HostArray:
+    """(count, free parameter), at which the objective is finite. An objective that the RoadRunner
+    importer got wrong is refused first, since that may be why it is not."""
+    guesses, uniform = _guesses(problem, x0), _uniform(problem)
     for part in _parts(problem.objective):
         if isinstance(part, RoadRunnerObjective):
-            points = audit_points(start, _uniform(problem))
+            points = audit_points(guesses[0], uniform)
             _audit_roadrunner(part, [problem.get_full_vector(point) for point in points])
+    return np.array([find_start(lambda x: -problem.objective(x), g, uniform) for g in guesses])

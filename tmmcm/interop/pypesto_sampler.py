@@ -55,8 +55,7 @@ class TransportMapSampler(Sampler):
         """`x0` is one start, or one for each chain, with or without the fixed parameters."""
         problem.objective.history = NoHistory()  # Or an optimiser's history would log every call.
         pypesto_problem.check_executor(problem, self.options.get("executor"))
-        self._starts = pypesto_problem.find_starts(problem, x0)
-        pypesto_problem.audit(problem, self._starts[0])
+        self._starts = pypesto_problem.checked_starts(problem, x0)
         self._notes = pypesto_problem.prior_notes(problem)
         for note in self._notes:
             warnings.warn(note, tmmcm.SamplingWarning, stacklevel=3)

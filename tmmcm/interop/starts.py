@@ -15,18 +15,20 @@ _AUDIT_SHARES = (0.0, 0.05, 0.3, 1.0)
 Quantiles = Callable[[HostArray], HostArray]  # From the unit cube to the prior.
 
 
-def find_start(
-    log_density: Callable[[HostArray], float],
-    guess: HostArray,
-    bounds: tuple[HostArray, HostArray],
-    quantiles: Quantiles,
+def move_inside(
+    guess: HostArray, bounds: tuple[HostArray, HostArray], quantiles: Quantiles
 ) -> HostArray:
-    """`guess`, with the prior's median for NaN, moved inside the bounds; or, if the density is not
-    finite there, a draw from the prior. No seed changes it, so that a checkpoint finds it again."""
-    (lower, upper), size = bounds, len(guess)
-    median = quantiles(np.full(size, 0.5))
+    """`guess` strictly within the bounds, with the prior's median in place of NaN."""
+    (lower, upper), median = bounds, quantiles(np.full(guess.shape[-1], 0.5))
     margin = _MARGIN * np.minimum(upper - lower, 1 + abs(median))
-    point = np.clip(np.where(np.isfinite(guess), guess, median), lower + margin, upper - margin)
+    return np.clip(np.where(np.isfinite(guess), guess, median), lower + margin, upper - margin)
+
+
+def find_start(
+    log_density: Callable[[HostArray], float], point: HostArray, quantiles: Quantiles
+) -> HostArray:
+    """`point` or, if the density is not finite there, a draw from the prior. No seed changes it,
+    so that a checkpoint finds it again."""
     rng, outcomes = np.random.default_rng(0), []
     for _ in range(_MOST_TRIES):
         try:
@@ -35,7 +37,7 @@ def find_start(
             outcomes.append(f"is {value}")
         except RuntimeError as error:  # How solvers give up.
             outcomes.append(f"failed with: {error}")
-        point = quantiles(rng.random(size))
+        point = quantiles(rng.random(len(point)))
     raise ValueError(
         f"The log density is not finite at any of {_MOST_TRIES} points within the bounds. At the "
         f"first it {outcomes[0]}. Check that noise scales, and predictions on a log scale, are "

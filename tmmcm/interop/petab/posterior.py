@@ -12,7 +12,7 @@ from tmmcm.interop.petab.likelihood import Noise, read_formulas, read_noise
 from tmmcm.interop.petab.limits import require_supported, unsupported
 from tmmcm.interop.petab.priors import Prior, read_prior, rescale
 from tmmcm.interop.petab.simulator import Simulator, make_simulator
-from tmmcm.interop.starts import audit_points, find_start
+from tmmcm.interop.starts import audit_points, find_start, move_inside
 from tmmcm.types import HostArray
 
 
@@ -52,10 +52,13 @@ def _build(problem: petab.Problem) -> Posterior:
     priors = {name: read_prior(name, row) for name, row in rows.items() if row["estimate"] == 1}
     if not priors:
         raise ValueError("No parameter has estimate 1, so there is nothing to sample.")
+    nominal = {name: row.get(petab.NOMINAL_VALUE, np.nan) for name, row in rows.items()}
+    if unset := [name for name in rows if name not in priors and np.isnan(nominal[name])]:
+        raise ValueError(f"{unset[0]} is not estimated, so it needs a nominalValue.")
     return Posterior(
         tuple(name if p.scale == "lin" else f"{p.scale}({name})" for name, p in priors.items()),
         tuple(priors.values()),
-        np.array([row.get(petab.NOMINAL_VALUE, np.nan) for row in rows.values()], float),
+        np.array(list(nominal.values()), float),
         tuple(place for place, name in enumerate(rows) if name in priors),
         make_simulator(problem, read_formulas(problem)),
         read_noise(problem),
@@ -75,7 +78,8 @@ def load(path: Path) -> tuple[Posterior, HostArray]:
 
     nominal = posterior.nominal[list(posterior.estimated)]
     guess = np.array([rescale(x, "lin", p.scale) for p, x in zip(priors, nominal, strict=True)])
-    start = find_start(posterior.log_density, guess, posterior.bounds, from_levels)
+    guess = move_inside(guess, posterior.bounds, from_levels)
+    start = find_start(posterior.log_density, guess, from_levels)
     points = [posterior.parameters(point) for point in audit_points(start, from_levels)]
     solver = posterior.simulator.objective.solver_options
     if cause := find_disagreement(problem, posterior.log_likelihood, points, solver):
