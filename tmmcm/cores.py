@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import jax
 from threadpoolctl import ThreadpoolController
 
-_MAX_THREADS = 8
+MAX_THREADS = 8
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
@@ -24,7 +24,7 @@ def map_tasks(
     function: Callable[[Item], Outcome], items: Sequence[Item], threaded: bool
 ) -> list[Outcome]:
     """`function` of each item. Threads pay only for tasks that take a millisecond or so."""
-    count = min(num_cores(), len(items), _MAX_THREADS)
+    count = min(num_cores(), len(items), MAX_THREADS)
     if not threaded or count < 2:
         return list(map(function, items))
     # JAX's settings and NumPy's error state may have been set for this thread alone.

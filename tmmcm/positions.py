@@ -135,7 +135,8 @@ class Layout:
         def walk(node: Any, part: Any) -> list[tuple[Any, Indices]]:
             if is_entry(node, part):
                 return [(node, np.asarray(leaf)) for leaf in jax.tree.leaves(part)]
-            given, parts = _children(node), _children(part)
+            given = _children(node)
+            parts = {"0": part} if getattr(part, "shape", None) == () else _children(part)
             if isinstance(node, Mapping) or labels_of(node):
                 places = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(part)])
                 known = {names[place]: place for place in places} | parts

@@ -137,5 +137,7 @@ def test_bad_black_boxes_are_named():
         run(lambda x: 0.0, vectorized=True)
     with pytest.raises(ValueError, match="`executor`"):
         tmmcm.black_box(banana, executor=4)
+    with pytest.raises(ValueError, match="`timeout`"):
+        tmmcm.black_box(banana, timeout=0)
     with pytest.raises(ValueError, match="needs gradients"):
         tmmcm.sample(KEY, tmmcm.black_box(banana), START, kernel="mala")

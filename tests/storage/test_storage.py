@@ -10,6 +10,9 @@ import pytest
 
 import tmmcm
 from tests.known import assert_banana, banana, banana_draws, misfit, normal
+from tmmcm.driver.storage import SCHEMA
+from tmmcm.storage import archive
+from tmmcm.storage.checkpoint import telling_points
 
 KEY, START = jax.random.key(0), np.zeros(2)
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -83,8 +86,11 @@ def test_ctrl_c_loses_nothing(tmp_path, kernel, last):
     with pytest.raises(KeyboardInterrupt) as caught:
         run(checkpoint=tmp_path / "run.npz")
     assert (caught.value.partial_result is not None) == (last == 4000)
+    known = archive.read(tmp_path / "run.npz", SCHEMA).ledger.evaluations
+    assert len(known.values) == last - 1
     resumed = run(checkpoint=tmp_path / "run.npz")
-    assert len(calls) <= resumed.num_evaluations + 130
+    # Only the call in flight is made twice, beside the few that check the model.
+    assert len(calls) == resumed.num_evaluations + 1 + len(telling_points(known))
     np.testing.assert_array_equal(resumed.samples, run().samples)
 
 

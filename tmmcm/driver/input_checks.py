@@ -15,6 +15,7 @@ _AT_BOUND = 16  # Units in the last place.
 _MOST_AT_BOUND = 0.002
 # A flat density above this may be a uniform one, normalised; below it, it stands for "impossible".
 _SENTINEL_BELOW = -90.0
+_LEAST_ON_PLATEAU = 32  # Evaluations.
 
 
 class Findings(NamedTuple):
@@ -68,18 +69,14 @@ def _crowded_bound(
     return None
 
 
-def _plateau(rows: HostArray, values: HostArray) -> str | None:
-    level = np.sort(values)[len(values) // 2]
-    # Taking a Jacobian or a prior on and off again leaves some rounding.
-    is_level = np.abs(values - level) <= 8 * np.finfo(values.dtype).eps * max(abs(level), 1)
-    if level > _SENTINEL_BELOW or is_level.mean() < 0.9:
+def _plateau(tally: Tally) -> str | None:
+    is_flat = tally.num_highest >= max(_LEAST_ON_PLATEAU, tally.num_finite / 2)
+    if not is_flat or tally.highest > _SENTINEL_BELOW:
         return None
-    if len(np.unique(rows[is_level], axis=0)) < 32:
-        return None  # Stuck chains.
     return (
-        f"The log density is flat at the start, and the draws never left that plateau at "
-        f"{level:.6g}. If that value stands for an impossible point, return -inf instead, and "
-        "start where the model is valid."
+        f"The log density is flat at the start, and nothing above that plateau, "
+        f"{tally.highest:.6g}, was found. If that value stands for an impossible point, return "
+        "-inf instead, and start where the model is valid."
     )
 
 
@@ -111,12 +108,11 @@ def check_inputs(
             or _coarse_positions(rows, names)
             or _crowded_bound(rows, *bounds, names)
         )
-        plateau = _plateau(rows, values)
     pole = tally.first_infinite and (
         f"The run has not converged: the log density is +inf at "
         f"{describe(tally.first_infinite, names)}. Such points were rejected; mend the model there."
     )
-    faults = [rounding, plateau, pole or None]
+    faults = [rounding, _plateau(tally), pole or None]
     return Findings(
         tuple(filter(None, faults)), tuple(filter(None, [_invalid_points(tally, names)]))
     )

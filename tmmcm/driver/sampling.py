@@ -133,25 +133,27 @@ def sample(
         box = make_box(lower, upper, smooth=kernel in NEEDS_GRADIENT)
         base = starting.search_base(explore, description, box, words)
         earlier_draws = starting.draws_of_map(initial_map, description, box, words)
-        identity = {
-            **description.identity(),
+        method = {
             "key": words,
             "thin": plan.thin,
             "kernel": kernel,
             "explore": base is not None,
             "initial_map": initial_map is not None,
         }
-        run = store.read(identity) if store else None
+        identities = [identity | method for identity in description.identities()]
+        run = store.read(identities) if store else None
         width = run.batch_size if run else plan.batch_size
         model = stack.enter_context(closing(Model(description, width, mesh)))
         if store or has_aux:
             model.ledger = Ledger(description.dimension, run.ledger if run else None)
         if store and run:
             _check_model(store, run, model)
+            if run.identity["precision"] != description.dtype.name:
+                run = replace(run, box=box, sampler=jax.tree.map(_widened, run.sampler))
         else:
             starts, values, _ = evaluate_starts(model, plan.budget.most / 4)
             run = Run(
-                identity=identity,
+                identity=identities[0],
                 template=plain_containers(description.expand(starts[:, 0])),
                 names=description.names,
                 embedding=description.embedding,
@@ -184,6 +186,10 @@ def sample(
 def _warn(messages: Iterable[str]) -> None:
     for message in messages:
         warnings.warn(message, SamplingWarning, stacklevel=3)
+
+
+def _widened(leaf: Any) -> Any:
+    return leaf.astype(float) if getattr(leaf, "dtype", None) == np.float32 else leaf
 
 
 def _check_model(store: Checkpoint, run: Run, model: Model) -> None:

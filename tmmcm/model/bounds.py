@@ -65,7 +65,8 @@ def _two_by_two(
     sides = _from_sides([list(side) for side in bounds], layout, names)
     if not pairs.hold(starts) or np.array_equal(pairs, sides):
         return sides, []
-    if not sides.hold(starts):
+    # None among numbers is SciPy's spelling, which the first release refused.
+    if not sides.hold(starts) or any(entry is None for pair in bounds for entry in pair):
         return pairs, []
     # The first release took the sides, but only if they held the start strictly.
     read = sides if sides.hold(starts, strictly=True) else pairs

@@ -68,13 +68,19 @@ class Description:
             return np.zeros(positions.shape[1])
         return self.prior.log_density(self.embedding.expand(positions.T))
 
-    def identity(self) -> dict[str, Any]:
-        """What must not change when a run is resumed, and cannot be told from the density."""
+    def identities(self) -> list[dict[str, Any]]:
+        """What must not change when a run is resumed, and cannot be told from the density. The
+        first is this run's; the first release also sampled black boxes in float32."""
+        dtypes = [self.dtype, np.dtype(np.float32)] if self.on_host else [self.dtype]
+        with np.errstate(over="ignore"):
+            return list(map(self._identity, dtypes))
+
+    def _identity(self, dtype: np.dtype[Any]) -> dict[str, Any]:
         return {
-            "precision": self.dtype.name,
-            "initial_position": self.starts if self.has_start else None,
+            "precision": dtype.name,
+            "initial_position": self.starts.astype(dtype) if self.has_start else None,
             "parameter_names": list(self.layout.names()),
-            "bounds": np.array([self.lower, self.upper]),
+            "bounds": np.array([self.lower, self.upper], dtype),
             "num_chains": self.num_chains,
             "fixed parameters": np.where(self.embedding.is_free, np.inf, self.embedding.lower),
             "periodic": self.embedding.is_periodic,

@@ -4,13 +4,14 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from operator import itemgetter
 from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from tmmcm.cores import QuietBlas, map_tasks
+from tmmcm.cores import MAX_THREADS, QuietBlas, map_tasks
 from tmmcm.maps.blocks import split_into_blocks
 from tmmcm.model.black_box import BlackBox, Caller
 from tmmcm.model.compiled import Density, evaluate_batch
@@ -36,6 +37,16 @@ class Tally:
     model_seconds: float = 0.0
     data_problem: str | None = None  # Data that the precision in use cannot hold.
     returns_float32: bool = False  # A black box that computes in it.
+    highest: float = -np.inf  # Of the finite values, without the prior.
+    num_highest: int = 0  # How many values were exactly that.
+    num_finite: int = 0
+
+    def note_levels(self, values: HostArray) -> None:
+        finite = values[np.isfinite(values)]
+        if (highest := float(finite.max(initial=-np.inf))) > self.highest:
+            self.highest, self.num_highest = highest, 0
+        self.num_highest += int(np.count_nonzero(finite == self.highest))
+        self.num_finite += len(finite)
 
 
 class Model:
@@ -81,6 +92,7 @@ class Model:
         None without `has_aux`, and for a black box that has never yet had a finite value.
 
         A pool gets all the points at once, and they are waited for; so ask for many."""
+        positions = self._rounded(positions)
         count, tally, ledger = positions.shape[1], self.tally, self.ledger
         places: list[Indices] = []
         parts: list[Evaluations] = []
@@ -116,11 +128,12 @@ class Model:
     def probe(self, positions: HostArray) -> Evaluations:
         """Evaluations outside the run: not counted, looked up or kept."""
         answers: list[tuple[Indices, Evaluations]] = []
-        self._ask(positions, lambda *answer: answers.append(answer))
+        self._ask(self._rounded(positions), lambda *answer: answers.append(answer))
         return self._in_order(*map(list, zip(*answers, strict=True)))  # type: ignore[arg-type]
 
     def aux_at(self, positions: HostArray) -> PyTree:
         """The aux of points that were evaluated before: from the ledger, or else by `probe`."""
+        positions = self._rounded(positions)
         rows = self.ledger.find(positions) if self.ledger else np.full(positions.shape[1], -1)
         known, missing = np.flatnonzero(rows >= 0), np.flatnonzero(rows < 0)
         parts = [self.ledger.evaluations().take(rows[known])] if self.ledger else []
@@ -128,6 +141,10 @@ class Model:
             distinct, copies = np.unique(positions[:, missing], axis=1, return_inverse=True)
             parts.append(self.probe(distinct).take(copies.ravel()))
         return self._in_order([known, missing], parts).aux
+
+    def _rounded(self, positions: HostArray) -> HostArray:
+        """What the model will see, as a copy that the ledger may keep."""
+        return positions.astype(self.description.dtype, copy=False).astype(float)
 
     def _in_order(self, places: list[Indices], parts: list[Evaluations]) -> Evaluations:
         whole = join(parts or [Evaluations(np.zeros((self.description.dimension, 0)), np.zeros(0))])
@@ -149,10 +166,10 @@ class Model:
 
     def _ask(self, positions: HostArray, record: Record) -> None:
         description = self.description
-        positions = positions.astype(description.dtype, copy=False).astype(float)
         log_priors = description.log_prior(positions)
 
         def answer(columns: Indices, values: HostArray, aux: PyTree) -> None:
+            self.tally.note_levels(values)
             if description.has_aux:
                 self._require_steady(aux)
             if description.prior is not None:
@@ -179,13 +196,18 @@ class Model:
         def run(block: HostArray) -> tuple[HostArray, PyTree]:
             return jax.tree.map(np.asarray, evaluate_batch(self._likelihood, block, self.mesh))
 
-        count, began = positions.shape[1], time.perf_counter()
-        blocks = split_into_blocks(positions, self.batch_size)
-        answers = map_tasks(run, blocks, bool(self._threaded))
+        size, began = self.batch_size, time.perf_counter()
+        blocks = split_into_blocks(positions, size)
+        # With a ledger, an interruption should lose only the batches that are running.
+        step = (MAX_THREADS if self._threaded else 1) if self.ledger else len(blocks)
+        for first in range(0, len(blocks), step):
+            columns = np.arange(first * size, min((first + step) * size, positions.shape[1]))
+            answers = map_tasks(run, blocks[first : first + step], bool(self._threaded))
+            joined = jax.tree.map(lambda *leaves: np.concatenate(leaves), *answers)
+            values, aux = jax.tree.map(itemgetter(slice(len(columns))), joined)
+            answer(columns, values.astype(float, copy=False), aux)
         if len(blocks) > 1 and self._threaded is None:
             self._threaded = self._threads_pay((time.perf_counter() - began) / len(blocks))
-        values, aux = jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *answers)
-        answer(np.arange(count), values.astype(float, copy=False), aux)
 
     def _threads_pay(self, seconds: float) -> bool:
         """XLA runs a loop, such as an ODE solve, on one core; so batches go side by side."""

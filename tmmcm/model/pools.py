@@ -3,6 +3,7 @@
 import operator
 import queue
 import traceback
+from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import BrokenExecutor
 from contextlib import suppress
@@ -14,6 +15,7 @@ Report = Callable[[int, str, Any], None]  # A task's number, its status, and its
 
 DIED = "died"  # Its worker did, and the pool goes on.
 BROKEN = "broken"  # The pool has lost this task, and cannot say which task is to blame.
+_QUEUED_PER_WORKER = 2
 _POLL = 0.2  # Seconds between looks at whether a worker has died.
 
 
@@ -35,33 +37,37 @@ def _trouble(error: BaseException) -> tuple[str, str]:
 
 def _collect(
     count: int,
+    window: int,
     begin: Callable[[int, Callable[[Any], None]], None],
     has_lost_worker: Callable[[], bool],
     report: Report,
 ) -> None:
-    """`begin` starts a task, and has its answer or its exception passed to a callback."""
+    """`begin` starts a task, and has its answer or its exception passed to a callback. At most
+    `window` tasks are with the pool at once."""
     finished: queue.SimpleQueue[tuple[int, Any]] = queue.SimpleQueue()
-    waiting = set(range(count))
+    unbegun, waiting = deque(range(count)), set[int]()
 
     def put(number: int, answer: Any) -> None:
         finished.put((number, answer))
 
     try:
-        for number in range(count):
-            begin(number, partial(put, number))
-        while waiting:
+        while waiting or unbegun:
+            while unbegun and len(waiting) < window:
+                waiting.add(number := unbegun.popleft())
+                begin(number, partial(put, number))
             try:
                 number, answer = finished.get(timeout=_POLL)
             except queue.Empty:
-                if not has_lost_worker():
-                    continue
-                for number in sorted(waiting):
-                    report(number, BROKEN, "A worker process died.\n")
-                return
+                if has_lost_worker():
+                    while waiting:
+                        report(waiting.pop(), BROKEN, "A worker process died.\n")
+                continue
             if isinstance(answer, KeyboardInterrupt):
                 raise answer
-            waiting.remove(number)
-            report(number, *(_trouble(answer) if isinstance(answer, BaseException) else answer))
+            if number in waiting:
+                waiting.remove(number)
+                is_error = isinstance(answer, BaseException)
+                report(number, *(_trouble(answer) if is_error else answer))
     except BaseException:
         # Whatever has been paid for is still reported.
         while not finished.empty():
@@ -89,7 +95,7 @@ def _through_submit(pool: Any, tasks: Sequence[Task], report: Report) -> None:
         futures[-1].add_done_callback(pass_on)
 
     try:
-        _collect(len(tasks), begin, lambda: False, report)
+        _collect(len(tasks), len(tasks), begin, lambda: False, report)
     except BaseException:
         for future in futures:
             future.cancel()
@@ -98,6 +104,7 @@ def _through_submit(pool: Any, tasks: Sequence[Task], report: Report) -> None:
 
 def _through_apply(pool: Any, tasks: Sequence[Task], report: Report) -> None:
     def begin(number: int, put: Callable[[Any], None]) -> None:
+        workers.update(live_workers())
         pool.apply_async(operator.call, (tasks[number],), callback=put, error_callback=put)
 
     def live_workers() -> list[Any]:
@@ -105,11 +112,16 @@ def _through_apply(pool: Any, tasks: Sequence[Task], report: Report) -> None:
 
     def has_lost_worker() -> bool:
         # A multiprocessing.Pool replaces a dead worker, and waits for its task for ever.
+        dead = {worker for worker in workers if worker.exitcode}
+        workers.difference_update(dead)
         workers.update(live_workers())
-        return any(worker.exitcode for worker in workers)
+        return bool(dead)
 
     workers = set(live_workers())
-    _collect(len(tasks), begin, has_lost_worker, report)
+    # Its tasks cannot be cancelled, so it gets only enough to stay busy.
+    _collect(
+        len(tasks), _QUEUED_PER_WORKER * len(workers) or len(tasks), begin, has_lost_worker, report
+    )
 
 
 def _through_map(pool: Any, tasks: Sequence[Task], report: Report) -> None:
@@ -118,7 +130,7 @@ def _through_map(pool: Any, tasks: Sequence[Task], report: Report) -> None:
 
 
 def run_tasks(pool: Any, tasks: Sequence[Task], report: Report) -> None:
-    """All tasks are handed over at once, so that a slow one holds up only its own worker."""
+    """Tasks go singly to whichever worker is free, so that a slow one holds up no other."""
     if hasattr(pool, "get_executor"):  # A Dask client, which would otherwise cache results.
         pool = pool.get_executor(pure=False)
     if hasattr(pool, "submit"):

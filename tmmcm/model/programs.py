@@ -14,6 +14,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 # Made anew at each trace. They only say how to differentiate, which no draw's law depends on.
 _DERIVATIVE_RULES = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees")
+_IGNORED = (*_DERIVATIVE_RULES, "flatten")  # In that, Equinox only notes its outputs' structure.
 _MOST_REMEMBERED = 256
 
 
@@ -93,7 +94,7 @@ def _jaxpr_key(jaxpr: Jaxpr, seen: dict[int, Hashable]) -> Hashable:
 
     parts: list[Hashable] = [define(jaxpr.constvars), define(jaxpr.invars)]
     for equation in jaxpr.eqns:
-        options = [item for item in equation.params.items() if item[0] not in _DERIVATIVE_RULES]
+        options = [item for item in equation.params.items() if item[0] not in _IGNORED]
         inputs = use(equation.invars)
         parts.append((equation.primitive, inputs, _key(options, seen), define(equation.outvars)))
     return *parts, use(jaxpr.outvars)

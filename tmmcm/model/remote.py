@@ -79,10 +79,7 @@ def attempt(function: Callable[[Any], Any], item: Any, timeout: float | None) ->
         return DONE, (_under_alarm if _can_use_alarm() else _in_spare_thread)(call, timeout)
     except _Expired:
         return FAILED, f"TimeoutError: the call took longer than `timeout`, {timeout:g} s.\n"
-    except (Exception, SystemExit) as error:
-        # A solver's sys.exit is a failure; that of a signal handler in the caller is not.
-        if isinstance(error, SystemExit) and __name__ == "tmmcm.model.remote":
-            raise
+    except Exception:
         return FAILED, traceback.format_exc()
 
 

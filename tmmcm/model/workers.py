@@ -14,6 +14,7 @@ import cloudpickle
 from tmmcm.model import pools, remote
 
 _SMALL_PAYLOAD = 50_000  # Bytes. Anything larger is sent only to workers that ask for it.
+_MOST_SUSPECTS = 16  # Calls to make one at a time after a death, before the pool is tried again.
 
 
 class Outcome(NamedTuple):
@@ -144,13 +145,17 @@ class Workers:
                 )
             return
         lost = self._on_pool(dict(enumerate(items)), report)
-        can_go_on = self.factory is not None or pools.heals_itself(self.pool)
-        if lost:
-            self.close()
-        for number, failure in sorted(lost.items()):
-            if not can_go_on:
+        if self.factory is None and not pools.heals_itself(self.pool):
+            for number, failure in sorted(lost.items()):
                 report(number, Outcome(failure=failure, is_fatal=True))
-            # A broken pool does not say which task broke it, so these run again one at a time.
-            elif again := self._on_pool({number: items[number]}, report):
-                self.close()
-                report(number, Outcome(failure=again[number]))
+            return
+        while lost:
+            self.close()
+            # A broken pool does not say which task broke it, so the earliest run again singly.
+            for number in sorted(lost)[:_MOST_SUSPECTS]:
+                del lost[number]
+                if again := self._on_pool({number: items[number]}, report):
+                    self.close()
+                    report(number, Outcome(failure=again[number]))
+                    break
+            lost = self._on_pool({number: items[number] for number in sorted(lost)}, report)

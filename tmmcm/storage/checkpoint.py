@@ -5,7 +5,7 @@ import signal
 import threading
 import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -26,6 +26,7 @@ _BULK_DEPTH = 10.0  # Plus the dimension: how far below the best value a point s
 # A change of the log density that could move no posterior, and so passes as a solver's noise:
 # in all, as a share of its size, and as a share of its depth below the best.
 _NOISE, _NOISE_OF_SIZE, _NOISE_OF_DEPTH = 1e-3, 1e-7, 1e-4
+_ROUNDING = 100  # Units in the last place, by which two compilations of a sum may differ.
 
 
 def telling_points(known: Evaluations) -> Indices:
@@ -64,16 +65,19 @@ class Checkpoint:
             "Repeat the original call, or give `checkpoint` a new path."
         )
 
-    def read(self, identity: Mapping[str, Any]) -> Any:
-        """The content, or None if there is no file yet."""
+    def read(self, identities: Sequence[Mapping[str, Any]]) -> Any:
+        """The content, which must have one of `identities`; or None if there is no file yet."""
         if not self.path.exists():
             return None
         content = archive.read(self.path, self.schema)
         if not hasattr(content, "identity"):
             raise self.refusal("it is a saved map or result")
-        for name, stored in content.identity.items():
-            if not np.array_equal(stored, identity[name]):
-                raise self.refusal(f"its `{name}` differs")
+        differences = [
+            [name for name, old in content.identity.items() if not np.array_equal(old, now[name])]
+            for now in identities
+        ]
+        for name in min(differences, key=len):
+            raise self.refusal(f"its `{name}` differs")
         return content
 
     def check_model(self, model: Model, known: Evaluations, slack: float = _NOISE) -> None:
@@ -82,10 +86,8 @@ class Checkpoint:
         if not len(then.values):
             return
         now = model.probe(then.positions)
-        rounding = (
-            100
-            * np.finfo(np.float32 if model.tally.returns_float32 else model.description.dtype).eps
-        )
+        dtype = np.dtype(np.float32) if model.tally.returns_float32 else model.description.dtype
+        rounding = _ROUNDING * np.finfo(dtype).eps
         is_possible = np.isfinite(then.values)
         values = then.values[is_possible]
         tolerance = slack + max(_NOISE_OF_SIZE, float(rounding)) * np.abs(values)
