@@ -2,7 +2,7 @@
 
 The models and data are those of github.com/Benchmarking-Initiative/Benchmark-Models-PEtab at commit
 4d20850 (Hass et al., 2019). Only the reference answers are ours. The prior is uniform on the box,
-on each parameter's own scale, and the start is the published best fit.
+on each parameter's own scale, and the start is the published parameter values.
 """
 
 import json

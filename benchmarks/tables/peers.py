@@ -16,13 +16,14 @@ from benchmarks.tables import verdict
 _LARGE = ("skewed-40", "bananas-50", "products-60", "bananas-100", "shell-10")
 PROBLEMS = tuple(name for name in verdict.PROBLEMS if name not in _LARGE)
 SEEDS = 3
+_TRACED = tuple(name for name in targets.NAMES if name not in targets.CALIBRATIONS)
 _BOXES = ("bod", "predator-prey", *targets.CALIBRATIONS)
 # The peers, and the problems that each gets unless it is named. The last four take minutes a run.
 USUAL = {
     "emcee-stretch": targets.NAMES,
     "emcee-de": targets.NAMES,
-    "dram": targets.NAMES,
-    "nuts": targets.NAMES,
+    "dram": _TRACED,  # Its jitted chain would call back to a black box at every step.
+    "nuts": _TRACED,
     "pypesto": _BOXES,
     "nautilus": _BOXES,
     "pocomc": _BOXES,
@@ -41,11 +42,9 @@ def _peers_for(options: Options, name: str) -> Iterator[str]:
             yield from filter(peers.is_installed, [peer])
 
 
-def _deserves_optimum(name: str, peer: str, row: Row) -> bool:
-    # The calibration problems start at their best fit already.
-    if peer in _TAKE_NO_START or name in targets.CALIBRATIONS:
-        return False
-    return name in starts.KNOWN or not row["right"]
+def _deserves_optimum(target: targets.Target, peer: str, row: Row) -> bool:
+    has_failed = target.name in starts.KNOWN or not row.get("right", True)
+    return has_failed and peer not in _TAKE_NO_START and starts.can_improve(target)
 
 
 def run(options: Options) -> None:
@@ -57,7 +56,7 @@ def run(options: Options) -> None:
                 verdict.run_budgets(options, name, seed)
         for peer in _peers_for(options, name):
             row = peers.run(options, name, peer, seed)
-            if row and _deserves_optimum(name, peer, row):
+            if row and _deserves_optimum(options.target(name), peer, row):
                 peers.run(options, name, peer, seed, start="optimum")
 
 
