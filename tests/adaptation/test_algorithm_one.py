@@ -3,9 +3,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from blackjax.util import run_inference_algorithm
+from scipy import stats
 
 import tmmcm
-from tests.known import assert_banana, banana, misfit, normal
+from tests.known import assert_banana, banana, banana_draws, misfit, normal
+from tmmcm.adaptation.algorithm_one import _remember
 
 KEY = jax.random.key(0)
 
@@ -58,3 +60,40 @@ def test_memory_does_not_grow_with_the_warm_up():
         for steps in (10**4, 10**5)
     )
     assert long < 1.05 * short
+
+
+def test_independence_runs_as_asked_from_an_initial_map():
+    start = tmmcm.fit_map(banana_draws(2000), degree=2)
+    _, trace = tmmcm.adaptive_mcmc(tmmcm.independence, banana, initial_map=start).run(
+        KEY, jnp.zeros(2), 3000
+    )
+    assert np.all(trace.num_evaluations == 1)
+    assert not trace.is_accepted.all()
+    assert_banana(trace.position[None])
+
+
+def test_the_papers_settings_fit_every_state_with_its_penalty():
+    run = tmmcm.adaptive_mcmc(tmmcm.drg, banana, regularization=1e-4, buffer_size=2001).run
+    (_, parameters), trace = run(KEY, jnp.zeros(2), 2001)
+    direct = tmmcm.fit_map(trace.position[:2000], regularization=1e-4)
+    points = trace.position[::100]
+    images = [jax.vmap(fit.forward)(points)[0] for fit in (parameters["transport"], direct)]
+    np.testing.assert_allclose(*images, atol=0.01)
+
+
+def test_the_buffer_weighs_each_state_by_its_number_without_a_scatter():
+    count = 50_000
+    inputs = KEY, jnp.zeros((1000, 1)), jnp.arange(count, dtype=float)[:, None], 0
+    remember = jax.jit(_remember).lower(*inputs)
+    assert "stablehlo.scatter" not in remember.as_text()
+    kept = np.asarray(remember.compile()(*inputs))[:, 0] / count
+    assert len(set(kept)) == len(kept)
+    assert stats.kstest(kept**2, "uniform").pvalue > 1e-3
+
+
+def test_every_product_asks_for_full_precision():
+    run = jax.jit(tmmcm.map_adaptation(tmmcm.mala, banana).run, static_argnums=2)
+    lines = run.lower(KEY, jnp.zeros(2), 1000).as_text().splitlines()
+    products = [line for line in lines if "stablehlo.dot_general" in line]
+    assert products
+    assert all("HIGHEST" in line for line in products)

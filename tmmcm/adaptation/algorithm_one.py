@@ -20,6 +20,11 @@ from tmmcm.maps.base import Map
 from tmmcm.maps.terms import Terms
 from tmmcm.types import LogDensity, PyTree
 
+# The step size moves freely for about this many steps, to leave a poor start quickly.
+_FULL_GAIN_STEPS = 50
+# Then its gain falls as this power: above 1/2 so that it settles, but low enough to follow the map.
+_GAIN_DECAY = 0.6
+
 
 class AdaptationInfo(NamedTuple):
     """Totals over all steps and chains."""
@@ -66,7 +71,22 @@ def _remember(key: Array, buffer: Array, points: Array, num_before: Array) -> Ar
     slot_key, keep_key = jax.random.split(key)
     slots = jnp.where(numbers < size, numbers, jax.random.randint(slot_key, numbers.shape, 0, size))
     kept = jax.random.uniform(keep_key, numbers.shape) * numbers < 2 * size
-    return buffer.at[jnp.where(kept, slots, size)].set(points, mode="drop")
+    slots = jnp.where(kept, slots, size)
+    # Each slot fetches the last point that chose it. A scatter would leave ties to the device.
+    order = jnp.argsort(slots, stable=True)
+    last = order[jnp.searchsorted(slots[order], jnp.arange(size), side="right") - 1]
+    return jnp.where((slots[last] == jnp.arange(size))[:, None], points[last], buffer)
+
+
+def _stepper(settings: _Settings, keep_trace: bool) -> Algorithm:
+    """The kernel that takes the steps, as a function of the density, the map and a step size."""
+    if settings.algorithm is not independence:
+        return settings.algorithm
+    if keep_trace and settings.initial_map is not None:
+        return lambda logdensity_fn, transport, _=None: independence(logdensity_fn, transport)
+    # Under a first, poor map an independence chain would never move, and so never learn a better
+    # one. DRG makes the same proposal, and a local one if that fails.
+    return drg
 
 
 def _run(
@@ -74,8 +94,7 @@ def _run(
 ) -> tuple[AdaptationResults, AdaptationInfo, Trace | None]:
     require_count("num_steps", num_steps)
     chains, interval = settings.num_chains, settings.refit_interval
-    # An independence chain under a first, poor map would never move.
-    algorithm = drg if settings.algorithm is independence else settings.algorithm
+    algorithm = _stepper(settings, keep_trace)
 
     def over_chains(function: Callable[..., Any]) -> Callable[..., Any]:
         return function if chains is None else jax.vmap(function)
@@ -102,7 +121,7 @@ def _run(
             keys = step_key if chains is None else jax.random.split(step_key, chains)
             kernel = algorithm(settings.logdensity_fn, carry.transport, step_size)
             states, info = over_chains(kernel.step)(keys, states)
-            gain = (1 + number / 50) ** -0.6
+            gain = (1 + number / _FULL_GAIN_STEPS) ** -_GAIN_DECAY
             step_size = tune(step_size, info.tuning_rate, target_rate(algorithm), gain)
             return (states, step_size), (states, info)
 
@@ -122,7 +141,9 @@ def _run(
         buffer_key = jax.random.fold_in(key, num_steps + first)
         buffer = _remember(buffer_key, carry.buffer, points, num_before)
         weights = jnp.asarray(jnp.arange(len(buffer)) < num_before + len(points), float)
-        transport, fit = refit(carry.transport, buffer.T, weights, settings.regularization)
+        # Accelerators round float32 products by default, which would stall Newton's method.
+        with jax.default_matmul_precision("highest"):
+            transport, fit = refit(carry.transport, buffer.T, weights, settings.regularization)
         # The first fit changes the units of reference space; keep the step's true length.
         units = (split(transport)[0].log_det - split(carry.transport)[0].log_det) / dimension
         failures = carry.info.num_failed_refits + ~fit.succeeded
@@ -195,13 +216,15 @@ def map_adaptation(
 
     `run(key, position, num_steps)` returns `(state, parameters), info`, and
     `algorithm(logdensity_fn, **parameters)` is the tuned kernel. For a map per chain, vmap `run`.
+    The map for `independence` is learned with steps of `drg`, which move however poor it is.
 
     Options:
         num_chains: positions have a first axis of this length, and the chains share one map.
         degree, basis, terms: as in `fit_map`; 3, "hermite" and "total" by default.
         refit_interval: steps between fits, the paper's K_U (500).
-        regularization: the pull towards a plain whitening, the paper's k_R (30).
-        buffer_size: how many past states a fit sees (4096).
+        regularization: the pull towards a plain whitening, the paper's k_R (30; there, 1e-4).
+        buffer_size: how many past states a fit sees (4096). With room for every step of every
+            chain, fits see them all and the penalty fades beside them, as in the paper.
         initial_map: a map from `fit_map` to start from; it sets the terms.
         step_size: where the tuning starts (0.1).
     """
@@ -219,6 +242,7 @@ def adaptive_mcmc(
     """As `map_adaptation`, but `run` returns `(state, parameters), trace` with every step.
 
     Each refit sees a smaller share of new points than the last, so the adaptation diminishes.
+    `independence` needs an `initial_map`; without one it could not move, and `drg` runs instead.
     """
     settings = _settings(algorithm, logdensity_fn, **options)
 
