@@ -34,11 +34,13 @@ class Referenced(Protocol):
 
 def effective_sizes(draws: np.ndarray, method: str = "bulk") -> np.ndarray:
     """ArviZ's "bulk" or "mean" ESS for each column of (chain, draw, quantity), but quicker; zero
-    for a column that never moves."""
+    for a column that never moves or is too short to tell."""
 
     def size(column: np.ndarray) -> float:
+        if column.shape[1] < MIN_DRAWS:
+            return 0.0
         halves = _split(column.astype(float))
-        if column.shape[1] < MIN_DRAWS or not np.ptp(halves) > 0:
+        if not np.ptp(halves) > 0:
             return 0.0
         return _ess(_normal_scores(halves) if method == "bulk" else halves)
 

@@ -53,6 +53,7 @@ def test_wrong_short_and_stuck_runs_are_not_right():
     assert not scoring.score(target, np.minimum(exact, 5.0)).right  # Only the last 2% is missing.
     assert not scoring.score(target, np.where(exact > 5.6, 300, exact)).right  # Same quantiles.
     assert not scoring.score(target, exact[:, :15]).right
+    assert not scoring.score(target, exact[:, :1]).right
     assert not scoring.score(target, np.ones_like(exact)).right
 
 
