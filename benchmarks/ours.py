@@ -56,10 +56,10 @@ def figures(target: Target, result: tmmcm.Result, times: Row) -> Row:
     row |= {
         "ess_per_second": row["ess"] / row["warm_seconds"],
         "converged": bool(result.converged),
-        "caveat": getattr(result, "caveat", None),
+        "caveat": result.caveat,
         "warnings": list(result.warnings),
         "kernel": result.kernel,
-        "coarse_evaluations": int(getattr(result, "num_coarse_evaluations", 0)),
+        "coarse_evaluations": result.num_coarse_evaluations,
         "model_seconds": float(result.model_seconds),
         "log_evidence": float(result.log_evidence),
         "log_evidence_error": float(result.log_evidence_error),

@@ -6,12 +6,14 @@ from types import ModuleType
 from tmmcm import plots
 from tmmcm.adaptation.algorithm_one import adaptive_mcmc, map_adaptation
 from tmmcm.checks import SamplingWarning
+from tmmcm.driver.auto_adaptation import auto_adaptation
 from tmmcm.driver.result import Result, Summary
 from tmmcm.driver.sampling import sample
 from tmmcm.driver.storage import load, save
 from tmmcm.fitting.fit import fit_map, map_variance
 from tmmcm.fitting.stochastic import update_map
 from tmmcm.interop.to_pypesto import pypesto_sampler
+from tmmcm.kernels.auto import auto
 from tmmcm.kernels.drg import drg
 from tmmcm.kernels.drl import drl
 from tmmcm.kernels.independence import independence
@@ -28,6 +30,8 @@ __all__ = [
     "SamplingWarning",
     "Summary",
     "adaptive_mcmc",
+    "auto",
+    "auto_adaptation",
     "black_box",
     "compose",
     "drg",

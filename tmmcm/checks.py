@@ -22,6 +22,19 @@ def require_count(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
+def require_positive(name: str, value: Any) -> float | None:
+    """`value` as a float, or None for None."""
+    is_number = isinstance(value, int | float | np.integer | np.floating)
+    if value is not None and (isinstance(value, bool) or not is_number or not 0 < value < np.inf):
+        raise ValueError(f"`{name}` must be a number above 0, but got {value!r}.")
+    return None if value is None else float(value)
+
+
+def require_flag(name: str, value: Any) -> None:
+    if value is not None and not isinstance(value, bool | np.bool_):
+        raise ValueError(f"`{name}` must be True, False or None, but got {value!r}.")
+
+
 def require_dimension(name: str, dimension: int) -> None:
     if not 1 <= dimension <= MAX_DIMENSION:
         raise ValueError(

@@ -58,16 +58,24 @@ def diagnose(draws: HostArray) -> tuple[float, float, float]:
     return _ess(scores), tail, max(_rhat(scores), _rhat(folded))
 
 
-def mixing_problem(draws: HostArray, name: str) -> str | None:
+def least_ess(draws: HostArray) -> float:
+    """Bulk or tail, of any parameter of (chain, draw, parameter)."""
+    sizes = [diagnose(column)[:2] for column in np.moveaxis(draws, -1, 0)]
+    return float(np.nan_to_num(np.min(sizes)))
+
+
+def mixing_problem(
+    draws: HostArray, name: str, max_rhat: float = MAX_RHAT, ess_per_chain: int = MIN_ESS_PER_CHAIN
+) -> str | None:
     """Why one parameter's chains cannot be trusted, or None."""
-    least = MIN_ESS_PER_CHAIN * len(draws)
+    least = ess_per_chain * len(draws)
     # Thinning can only lose information, so a long run that passes when thinned has passed.
-    stride = max(1, draws.shape[1] // 10_000)
+    stride = max(1, draws.shape[1] // 2_500)
     for step in dict.fromkeys([stride, 1]):
         bulk, tail, rhat = diagnose(draws[:, ::step])
-        if rhat <= MAX_RHAT and min(bulk, tail) >= least:
+        if rhat <= max_rhat and min(bulk, tail) >= least:
             return None
     return (
-        f"{name} has R-hat {rhat:.3f} (at most {MAX_RHAT} is wanted), bulk ESS {bulk:.0f} and tail "
+        f"{name} has R-hat {rhat:.3f} (at most {max_rhat} is wanted), bulk ESS {bulk:.0f} and tail "
         f"ESS {tail:.0f} (at least {least})"
     )

@@ -34,7 +34,7 @@ def _flatten(tree: PyTree, name: str) -> tuple[list[HostArray], Any]:
     except jax.errors.TracerArrayConversionError as error:
         raise TypeError(
             "`sample` loops on the host, so it cannot run under jit or vmap. There, use "
-            "`map_adaptation` and a kernel."
+            "`auto_adaptation` and `auto`."
         ) from error
     except (TypeError, ValueError) as error:
         raise ValueError(f"`{name}` must hold real numbers or arrays of them: {error}") from error

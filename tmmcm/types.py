@@ -9,3 +9,4 @@ from numpy.typing import NDArray
 PyTree = Any
 LogDensity = Callable[..., Any]
 HostArray = NDArray[np.floating[Any]]
+AnyArray = Any  # NumPy's or JAX's; see `tmmcm.arrays`.

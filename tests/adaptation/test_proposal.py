@@ -1,8 +1,8 @@
 import numpy as np
-
-from tests.known import banana, banana_draws
 from tmmcm.adaptation.mixture import Component, draw, log_density
 from tmmcm.adaptation.weights import chain_efficiency, effective_size, reduce, temper
+
+from tests.known import banana, banana_draws
 from tmmcm.fitting.adaptive import fit_stack
 from tmmcm.fitting.moments import Gaussian
 

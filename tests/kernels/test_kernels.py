@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 from blackjax.util import run_inference_algorithm
 from jax.flatten_util import ravel_pytree
+from tmmcm.kernels.crank_nicolson import crank_nicolson
 
 import tmmcm
 from tests.known import assert_banana, banana, banana_draws
 from tmmcm.kernels import delayed_rejection, metropolis
 from tmmcm.kernels.batched import accept_in_turn
-from tmmcm.kernels.crank_nicolson import crank_nicolson
 from tmmcm.kernels.nuts import nuts
 
 PAPER_KERNELS = [tmmcm.rwm, tmmcm.drg, tmmcm.drl, tmmcm.mala, tmmcm.independence]

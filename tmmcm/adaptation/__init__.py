@@ -1,1 +1,1 @@
-"""When to refit, on which points, and how proposals are tuned."""
+"""The paper's Algorithm 1."""

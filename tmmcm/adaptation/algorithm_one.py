@@ -10,12 +10,12 @@ from blackjax.base import AdaptationAlgorithm
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from tmmcm.adaptation.step_size import Algorithm, target_rate, tune
+from tmmcm.adaptation.step_size import tune
 from tmmcm.checks import require_count
 from tmmcm.fitting.triangular import identity_map, refit, split
 from tmmcm.kernels.drg import drg
-from tmmcm.kernels.independence import independence
 from tmmcm.kernels.metropolis import Info, State, as_floats
+from tmmcm.kernels.needs import Algorithm, needs_of
 from tmmcm.maps.base import Map
 from tmmcm.maps.terms import Terms
 from tmmcm.types import LogDensity, PyTree
@@ -80,10 +80,10 @@ def _remember(key: Array, buffer: Array, points: Array, num_before: Array) -> Ar
 
 def _stepper(settings: _Settings, keep_trace: bool) -> Algorithm:
     """The kernel that takes the steps, as a function of the density, the map and a step size."""
-    if settings.algorithm is not independence:
+    if needs_of(settings.algorithm).step_size:
         return settings.algorithm
     if keep_trace and settings.initial_map is not None:
-        return lambda logdensity_fn, transport, _=None: independence(logdensity_fn, transport)
+        return lambda logdensity_fn, transport, _=None: settings.algorithm(logdensity_fn, transport)
     # Under a first, poor map an independence chain would never move, and so never learn a better
     # one. DRG makes the same proposal, and a local one if that fails.
     return drg
@@ -92,7 +92,7 @@ def _stepper(settings: _Settings, keep_trace: bool) -> Algorithm:
 def _run(
     settings: _Settings, key: Array, position: PyTree, num_steps: int, keep_trace: bool
 ) -> tuple[AdaptationResults, AdaptationInfo, Trace | None]:
-    require_count("num_steps", num_steps)
+    num_steps = require_count("num_steps", num_steps)
     chains, interval = settings.num_chains, settings.refit_interval
     algorithm = _stepper(settings, keep_trace)
 
@@ -122,7 +122,7 @@ def _run(
             kernel = algorithm(settings.logdensity_fn, carry.transport, step_size)
             states, info = over_chains(kernel.step)(keys, states)
             gain = (1 + number / _FULL_GAIN_STEPS) ** -_GAIN_DECAY
-            step_size = tune(step_size, info.tuning_rate, target_rate(algorithm), gain)
+            step_size = tune(step_size, info.tuning_rate, needs_of(algorithm).target_rate, gain)
             return (states, step_size), (states, info)
 
         start = (carry.states, carry.step_size)
@@ -163,7 +163,7 @@ def _run(
     carry, trace = advance(carry, jnp.asarray(done), num_steps - done)
 
     parameters: dict[str, Any] = {"transport": carry.transport}
-    if settings.algorithm is not independence:
+    if needs_of(settings.algorithm).step_size:
         parameters["step_size"] = carry.step_size
     results = AdaptationResults(carry.states, parameters)
     if not keep_trace:

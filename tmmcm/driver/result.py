@@ -11,6 +11,7 @@ from tmmcm.diagnostics import diagnose
 from tmmcm.interop.to_arviz import to_arviz
 from tmmcm.maps.base import Map
 from tmmcm.model.embedding import Embedding
+from tmmcm.proposals.screened import Proposal
 from tmmcm.types import HostArray, PyTree
 
 _LEVELS = (0.01, 0.05, 0.5, 0.95, 0.99)
@@ -72,10 +73,14 @@ class Result:
         log_evidence, log_evidence_error: the log integral of the density, and its standard error.
         num_evaluations: of the density and of its gradient, warm-up included.
         num_invalid: proposals rejected for NaN, +inf or a failure of the model.
-        model_seconds: wall time spent waiting for the model, with its compilation. For any kernel
-            but "mixture", a JAX model is compiled into the steps, whose whole time then counts.
+        model_seconds: wall time spent waiting for the model, with its compilation. For the paper's
+            kernels, a JAX model is compiled into the steps, whose whole time then counts.
         kernel: the one that made the draws.
         aux: with `has_aux`, what the density returned at each draw, as leaves (chain, draw, ...).
+        proposal: all that warm-up learned, for `auto`. It acts on the same parameters as `map`.
+        caveat: None, or why the run speaks only for the region that it reached.
+        is_divergent: (chain, draw), for NUTS.
+        num_coarse_evaluations: calls to `coarse`, which `num_evaluations` leaves out.
     """
 
     samples: PyTree = field(repr=False)
@@ -93,6 +98,10 @@ class Result:
     kernel: str
     aux: PyTree = field(default=None, repr=False)
     _embedding: Embedding | None = field(default=None, repr=False)
+    proposal: Proposal | None = field(default=None, repr=False)
+    caveat: str | None = field(default=None, repr=False)
+    is_divergent: NDArray[np.bool_] | None = field(default=None, repr=False)
+    num_coarse_evaluations: int = field(default=0, repr=False)
 
     def flat_samples(self) -> HostArray:
         """(chain, draw, parameter), in the order of `parameter_names`."""
@@ -103,6 +112,7 @@ class Result:
     def summary(self) -> Summary:
         flat = self.flat_samples()
         rows = flat.reshape(-1, flat.shape[-1]).astype(float)
+        rows = rows if len(rows) else np.full((2, flat.shape[-1]), np.nan)
         is_free = free_parameters(self)
         bulk, tail, rhat = np.full((3, len(is_free)), np.nan)
         for index in np.flatnonzero(is_free):
@@ -115,6 +125,8 @@ class Result:
     def to_arviz(self) -> Any:
         """An `InferenceData` under ArviZ 0.x, or a `DataTree` under 1.x."""
         statistics = {"lp": self.logdensity, "accepted": self.is_accepted}
+        if self.is_divergent is not None:
+            statistics["diverging"] = self.is_divergent
         return to_arviz(self.samples, self.parameter_names, statistics, self.aux)
 
 

@@ -1,5 +1,6 @@
 """The one call."""
 
+import time
 import warnings
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack, closing
@@ -10,18 +11,18 @@ import jax
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
-from tqdm import tqdm
 
-from tmmcm.adaptation.warmup import NEEDS_GRADIENT, Sampler, warm_up
-from tmmcm.checks import SamplingWarning
+from tmmcm.checks import SamplingWarning, require_positive
 from tmmcm.driver import options, starting
-from tmmcm.driver.chains import advance, concatenated
+from tmmcm.driver.chains import concatenated
+from tmmcm.driver.loop import Loop
 from tmmcm.driver.result import Result
-from tmmcm.driver.run import Run, to_result
+from tmmcm.driver.run import Run
 from tmmcm.driver.storage import SCHEMA
+from tmmcm.driver.verdict import SHORT_CAVEAT
+from tmmcm.kernels.needs import declared_kernels
 from tmmcm.maps.base import Map
-from tmmcm.maps.blocks import forward_all
-from tmmcm.maps.bounds import make_box
+from tmmcm.maps.bounds import Box, make_box
 from tmmcm.model.description import read_description
 from tmmcm.model.ledger import Evaluations, Ledger
 from tmmcm.model.model import Model
@@ -46,12 +47,16 @@ def sample(
     args: Any = (),
     has_aux: bool = False,
     max_evaluations: int | None = None,
+    target_ess: float | None = None,
+    max_seconds: float | None = None,
     num_samples: int | None = None,
     num_chains: int | None = None,
     num_warmup: int | None = None,
     thin: int = 1,
     kernel: str = "auto",
-    explore: bool | Callable[[Array], PyTree] = False,
+    explore: bool | Callable[[Array], PyTree] | None = None,
+    surrogate: bool | None = None,
+    coarse: LogDensity | None = None,
     initial_positions: PyTree = None,
     initial_map: Map | None = None,
     parameter_names: PyTree = None,
@@ -75,16 +80,22 @@ def sample(
         periodic: flags in a pytree like the position. The bounds give the period.
         args: data for the density, as a tuple. New values of the same shapes compile nothing.
         has_aux: the density returns (value, aux), and `result.aux` holds the aux of each draw.
-        max_evaluations: a hard ceiling, which is used up unless `num_samples` is given. With
-            neither, it is 10,000 for each parameter, and 20,000 at least.
+        max_evaluations: a hard ceiling, which is used up unless `num_samples` or `target_ess` is
+            given. By default it is 10,000 for each parameter, and 20,000 at least.
+        target_ess: stop once the run has converged with this bulk and tail ESS.
+        max_seconds: stop in good order after this long, with the checkpoint saved.
         num_samples: draws to keep in each chain.
         num_chains: 4, or the number of `initial_positions`.
         num_warmup: evaluations to spend on warm-up for each chain; by default the run decides.
         thin: keep every so-many-th step.
         kernel: "auto" picks "mixture" (batched independence proposals) or "local". Also "rwm",
             "drg", "drl", "independence", and with gradients "mala" and "nuts".
-        explore: True to search all of finite `bounds` for modes; or a function that takes a key
-            and returns a position drawn from the prior, to search that.
+        explore: by default, search finite `bounds` or the `prior`, given 3,000 evaluations for
+            each parameter. True always searches, and False stays near the start. A function that
+            takes a key and returns a position drawn from a prior searches that.
+        surrogate: whether a model of the log density screens proposals. By default it does when
+            the budget is small or the maps alone are poor.
+        coarse: a cheap approximation of `logdensity_fn`, with the same arguments and no aux.
         initial_positions: a start for each chain, along a first axis of every leaf.
         initial_map: the `map` of a run on similar data, to shorten the warm-up.
         parameter_names: in a pytree like the position, or one for each entry of it, flattened.
@@ -95,6 +106,7 @@ def sample(
 
     If the run is cut short, the exception's `partial_result` holds the draws so far.
     """
+    began, max_seconds = time.monotonic(), require_positive("max_seconds", max_seconds)
     words = options.key_words(key)
     store = None if checkpoint is None else Checkpoint(checkpoint, SCHEMA)
     description = read_description(
@@ -110,77 +122,112 @@ def sample(
         has_aux=has_aux,
         seed=words,
     )
-    chains, on_host = description.num_chains, description.on_host
     options.check_kernel(kernel, description)
-    mesh = options.read_mesh(mesh, on_host, chains, kernel)
-    plan = options.make_plan(
-        description.dimension,
-        chains,
+    mesh = options.read_mesh(mesh, description.on_host, description.num_chains, kernel)
+    searches = starting.can_search(explore, description)
+    limits = options.make_limits(
+        description,
         mesh.size if mesh else 1,
-        on_host,
         num_samples=num_samples,
         num_warmup=num_warmup,
         max_evaluations=max_evaluations,
+        target_ess=target_ess,
         thin=thin,
         batch_size=batch_size,
+        kernel=kernel,
+        # A coarse model can pay for a search on any budget.
+        explore=True if coarse is not None and searches is None else searches,
+        surrogate=surrogate,
     )
+    if coarse is not None and not callable(coarse):
+        raise ValueError(f"`coarse` must be a function like `logdensity_fn`, but got {coarse!r}.")
     _warn(description.notes)  # Now, before hours are spent on a misreading.
+    method = {
+        "key": words,
+        "thin": limits.thin,
+        "kernel": kernel,
+        "explore": searches is True,
+        "initial_map": initial_map is not None,
+        "coarse": coarse is not None,
+    }
     with ExitStack() as stack:
         if store:
             stack.enter_context(saving_on_sigterm())
         stack.enter_context(description.precision())
         lower, upper = (x.astype(description.dtype) for x in (description.lower, description.upper))
-        box = make_box(lower, upper, smooth=kernel in NEEDS_GRADIENT)
+        box = make_box(lower, upper, smooth=options.needs_gradient(kernel))
         base = starting.search_base(explore, description, box, words)
         earlier_draws = starting.draws_of_map(initial_map, description, box, words)
-        method = {
-            "key": words,
-            "thin": plan.thin,
-            "kernel": kernel,
-            "explore": base is not None,
-            "initial_map": initial_map is not None,
-        }
         identities = [identity | method for identity in description.identities()]
         run = store.read(identities) if store else None
-        width = run.batch_size if run else plan.batch_size
-        model = stack.enter_context(closing(Model(description, width, mesh)))
+        model = Model(description, limits.batch_size, mesh, limits.plan.batch_size)
+        stack.callback(model.close)
         if store or has_aux:
             model.ledger = Ledger(description.dimension, run.ledger if run else None)
         if store and run:
-            _check_model(store, run, model)
-            if run.identity["precision"] != description.dtype.name:
-                run = replace(run, box=box, sampler=jax.tree.map(_widened, run.sampler))
+            run = _resumed(store, run, model, box, limits)
         else:
-            starts, values, _ = evaluate_starts(model, plan.budget.most / 4)
-            run = Run(
-                identity=identities[0],
-                template=plain_containers(description.expand(starts[:, 0])),
-                names=description.names,
-                embedding=description.embedding,
-                box=box,
-                batch_size=width,
-                budget=plan.budget,
-                starts=starts,
-                start_logdensities=values,
-                tally=model.tally,
-                notes=description.notes,
-            )
-            if model.ledger:
-                model.ledger.settle()
-        target = UnboundedModel(model, box, run.starts[:, 0])
-        points, log_dets = forward_all(box, run.starts)
-        log_targets, budget = run.start_logdensities - log_dets, run.budget
-
-        def warm(rng: np.random.Generator) -> Sampler:
-            return warm_up(
-                target, points, log_targets, chains, kernel, budget, base, earlier_draws, rng
-            )
-
-        run = replace(run, num_samples=plan.num_samples, names=description.names)
-        result = _drive(run, target, warm, plan, store, progress)
+            run = _begun(model, identities[0], box, limits)
+        if searches is None and not run.plan.searches and run.sampler is None:
+            run = replace(run, caveat=SHORT_CAVEAT)
+        run = replace(run, num_samples=limits.num_samples, names=description.names)
+        rough = None
+        if coarse is not None and run.sampler is None:
+            rough = _coarse_model(stack, coarse, model, run)
+        loop = Loop(
+            run,
+            UnboundedModel(model, box, run.starts[:, 0]),
+            limits,
+            store,
+            began,
+            max_seconds,
+            progress,
+        )
+        # Infinities and NaNs are values here, as they are in JAX. The model keeps its own setting.
+        with np.errstate(all="ignore"):
+            result = loop.finish(base, earlier_draws, rough)
     _warn(message for message in result.warnings if message not in description.notes)
     notes = (*result.warnings, *(store.notes if store else ()))
     return replace(result, map=jax.device_put(result.map), warnings=notes)
+
+
+def _begun(model: Model, identity: dict[str, Any], box: Box, limits: options.Limits) -> Run:
+    description = model.description
+    starts, values, _ = evaluate_starts(model, limits.plan.most / 4)
+    if model.ledger:
+        model.ledger.settle()
+    return Run(
+        identity=identity,
+        template=plain_containers(description.expand(starts[:, 0])),
+        names=description.names,
+        embedding=description.embedding,
+        box=box,
+        batch_size=limits.batch_size,
+        plan=limits.plan,
+        starts=starts,
+        start_logdensities=values,
+        tally=model.tally,
+        notes=description.notes,
+    )
+
+
+def _resumed(store: Checkpoint, run: Run, model: Model, box: Box, limits: options.Limits) -> Run:
+    if run.sampler is None and run.ledger is None:  # Of format 1, and so planned by other rules.
+        run = replace(run, plan=limits.plan, batch_size=limits.batch_size)
+    model.batch_size, model.narrow_size = run.batch_size, run.plan.batch_size
+    _check_model(store, run, model)
+    if run.identity["precision"] == model.description.dtype.name:
+        return run
+    sampler = jax.tree.map(_widened, run.sampler)
+    sampler = sampler and sampler._replace(proposal=replace(sampler.proposal, box=box))
+    return replace(run, box=box, sampler=sampler)
+
+
+def _coarse_model(stack: ExitStack, coarse: LogDensity, fine: Model, run: Run) -> UnboundedModel:
+    description = replace(fine.description, function=coarse, has_aux=False)
+    model = stack.enter_context(closing(Model(description, run.plan.batch_size)))
+    model.blas = fine.blas
+    return UnboundedModel(model, run.box, run.starts[:, 0])
 
 
 def _warn(messages: Iterable[str]) -> None:
@@ -198,85 +245,8 @@ def _check_model(store: Checkpoint, run: Run, model: Model) -> None:
     )
     store.check_model(model, known)
     # The ledger lacks the draws of format 1, and those that were made within compiled steps.
-    is_compiled = not model.on_host and run.sampler and run.sampler.kernel != "mixture"
+    is_compiled = not model.on_host and run.sampler and run.sampler.kernel in declared_kernels()
     if run.stretches and (is_compiled or not run.ledger):
         positions, values, *_ = concatenated(run.stretches)
         columns = positions.reshape(-1, positions.shape[-1]).T.astype(float)
         store.check_model(model, Evaluations(columns, values.ravel()), _DRAW_SLACK)
-
-
-def _drive(
-    run: Run,
-    target: UnboundedModel,
-    warm: Callable[[np.random.Generator], Sampler],
-    plan: options.Plan,
-    store: Checkpoint | None,
-    progress: bool | None,
-) -> Result:
-    """Warm up and sample from wherever `run` stands, saving on the way."""
-    wanted_steps = (plan.num_samples or np.inf) * plan.thin
-    model = target.model
-    layout, ledger = model.description.layout, model.ledger
-
-    def content() -> Run:
-        stretches = [concatenated(run.stretches)] if run.stretches else []
-        return replace(run, stretches=stretches, ledger=ledger.stored() if ledger else None)
-
-    def save(force: bool = False) -> None:
-        if store:
-            store.write(content, force)
-
-    def commit(**changes: Any) -> None:
-        nonlocal run
-        run = replace(run, tally=replace(model.tally), **changes)
-        if ledger:
-            ledger.settle()
-        save()
-
-    def stream(number: int) -> np.random.Generator:
-        return np.random.default_rng([number, *run.identity["key"]])
-
-    total = None if plan.num_samples else plan.ceiling
-    bar = tqdm(total=total, unit=" evaluations", disable=None if progress is None else not progress)
-    model.tally = replace(run.tally)
-    if ledger:
-        ledger.on_entry = save
-    model.on_count = lambda: bar.update(model.num_evaluations - bar.n)
-    save(force=True)  # A path that cannot be written should fail now, not after hours.
-    try:
-        if run.sampler is None:
-            bar.set_description("warm-up")
-            commit(sampler=warm(stream(0)))
-        bar.set_description("sampling")
-        while run.sampler and run.num_steps < wanted_steps:
-            sampler, draws, steps = advance(
-                target,
-                run.sampler,
-                run.num_steps,
-                wanted_steps - run.num_steps,
-                plan.ceiling - model.num_evaluations,
-                plan.thin,
-                stream(1 + run.num_stretches),
-            )
-            if steps == 0:
-                break
-            commit(
-                sampler=sampler,
-                stretches=[*run.stretches, draws],
-                num_stretches=run.num_stretches + 1,
-                num_steps=run.num_steps + steps,
-            )
-    except BaseException as error:
-        save(force=True)
-        error.partial_result = to_result(run, layout)  # type: ignore[attr-defined]
-        raise
-    finally:
-        bar.close()
-    save(force=True)
-    result = to_result(run, layout)
-    if result is None:
-        raise ValueError("Warm-up left no room for a single draw. Raise `max_evaluations`.")
-    if plan.num_samples and run.num_steps < wanted_steps:
-        note = f"`max_evaluations` ran out after {run.num_steps // plan.thin} draws in each chain."
-        result = replace(result, warnings=(*result.warnings, note))
-    return result

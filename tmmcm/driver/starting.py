@@ -5,13 +5,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from tmmcm.adaptation.warmup import Base
-from tmmcm.fitting.moments import fit_gaussian, log_normal_at, squared_norms
+from tmmcm.fitting.moments import fit_gaussian
 from tmmcm.maps.base import Map
 from tmmcm.maps.blocks import forward_all, inverse_all
 from tmmcm.maps.bounds import Box
 from tmmcm.model.description import Description
 from tmmcm.types import HostArray
+from tmmcm.warmup.search import Base, Prior
 
 _NUM_DRAWS = 4096
 
@@ -24,39 +24,35 @@ def _unbounded(box: Box, positions: HostArray, source: str) -> HostArray:
     return points
 
 
-def _like_draws(points: HostArray) -> Base:
-    # Any density that resembles the prior's will do to temper from.
-    prior = fit_gaussian(points, np.full(points.shape[1], 1 / points.shape[1]))
-    return Base(
-        lambda rng, count: points[:, np.resize(rng.permutation(points.shape[1]), count)],
-        lambda at: log_normal_at(squared_norms(prior.whiten(at)), len(at)),
-    )
+def can_search(explore: Any, description: Description) -> bool | None:
+    """Whether to search; None where that is for the budget to decide."""
+    is_possible = description.prior_draws is not None or _is_box(description)
+    if callable(explore) or explore is None:
+        return True if callable(explore) else None if is_possible else False
+    if not isinstance(explore, bool | np.bool_) or (explore and not is_possible):
+        raise ValueError(
+            "`explore` must be None, False, True (with a `prior`, or finite `bounds` on every "
+            "parameter), or a function that takes a key and returns a position from the prior."
+        )
+    return bool(explore)
 
 
-def search_base(explore: Any, description: Description, box: Box, words: list[int]) -> Base | None:
-    if explore is False:
-        return None
+def _is_box(description: Description) -> bool:
+    return bool(np.isfinite(description.upper - description.lower).all())
+
+
+def search_base(explore: Any, description: Description, box: Box, words: list[int]) -> Base:
+    draws, source = description.prior_draws, "prior"
     if callable(explore):
         seed = np.random.default_rng(words).integers(2**31)
         drawn = jax.vmap(explore)(jax.random.split(jax.random.key(seed), _NUM_DRAWS))
-        rows = description.embedding.restrict(
-            description.layout.ravel(drawn, "explore", (_NUM_DRAWS,))
-        )
-        return _like_draws(_unbounded(box, rows.T, "explore"))
-    if explore is True and description.prior_draws is not None:
-        return _like_draws(_unbounded(box, description.prior_draws, "prior"))
-    lower, upper = np.asarray(box.lower, float)[:, None], np.asarray(box.upper, float)[:, None]
-    if explore is not True or not np.isfinite(upper - lower).all():
-        raise ValueError(
-            "`explore` must be True, with finite `bounds` on every parameter, or a function that "
-            "takes a key and returns a position drawn from the prior."
-        )
-
-    def uniform(rng: np.random.Generator, count: int) -> HostArray:
-        shares = rng.uniform(1e-6, 1 - 1e-6, (len(lower), count))
-        return forward_all(box, lower + (upper - lower) * shares)[0]
-
-    return Base(uniform, lambda at: inverse_all(box, at)[1])
+        rows = description.layout.ravel(drawn, "explore", (_NUM_DRAWS,))
+        draws, source = description.embedding.restrict(rows).T, "explore"
+    if draws is None:
+        return Base(box, None, _is_box(description))
+    points = _unbounded(box, draws, source)
+    gaussian = fit_gaussian(points, np.full(points.shape[1], 1 / points.shape[1]))
+    return Base(box, Prior(points, gaussian), False)
 
 
 def draws_of_map(

@@ -1,13 +1,37 @@
 """What is wrong with a run, in words for its user."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from tmmcm.adaptation.warmup import Sampler
-from tmmcm.diagnostics import mixing_problem
-from tmmcm.driver.chains import Draws
+from tmmcm.checks import describe
+from tmmcm.diagnostics import MAX_RHAT, mixing_problem
+from tmmcm.driver.chains import Draws, Sampler
 from tmmcm.maps.bounds import Box
+from tmmcm.types import HostArray
+from tmmcm.warmup import audit
+
+SHORT_CAVEAT = (
+    "The run was too short for a search, so it speaks only for the region that it reached from "
+    "the start. Allow 3,000 evaluations for each parameter, or pass `explore=False` to accept that."
+)
+_UNCONFIRMED_CAVEAT = (
+    "The search did not find this posterior by itself, so the run speaks only for the region that "
+    "it reached. Narrower bounds or more evaluations make the search stronger."
+)
+_MOST_NAMED = 3
+_MAX_WALKER_RHAT = 1.05  # Walkers are many and short. At this, each holds some ten effective draws.
+_HEAVY_TAIL = 0.7  # A tail index of the weights past which their mean converges too slowly.
+_HEAVY_SHARE = 0.15  # Of the mean's standard error, below which one draw's weight is harmless.
+_MOST_DIVERGENT = 0.01
+
+
+class Verdict(NamedTuple):
+    converged: bool
+    warnings: tuple[str, ...]
+    caveat: str | None
+    log_evidence_error: float
 
 
 def _runaway(draws: Draws, box: Box, names: Sequence[str]) -> str | None:
@@ -23,28 +47,94 @@ def _runaway(draws: Draws, box: Box, names: Sequence[str]) -> str | None:
     return f"{name} ran to the limit of floating point, as under an improper density"
 
 
+def _mixing(chains: Draws, walkers: Draws, names: Sequence[str]) -> list[str]:
+    problems = []
+    for index, name in enumerate(names):
+        problem = mixing_problem(chains.positions[..., index], name, MAX_RHAT)
+        if not problem and len(walkers.positions) > len(chains.positions):
+            problem = mixing_problem(walkers.positions[..., index], name, _MAX_WALKER_RHAT, 0)
+        problems += filter(None, [problem])
+        if len(problems) == _MOST_NAMED:
+            break
+    return problems
+
+
+def _region(position: HostArray, draws: Draws, names: Sequence[str]) -> str:
+    """The few parameters in which a position is most unlike the draws."""
+    rows = draws.positions.reshape(-1, len(names))
+    rows = rows[:: 1 + len(rows) // 4000]
+    oddness = np.abs(position - np.median(rows, axis=0)) / (rows.std(axis=0) + 1e-300)
+    odd = np.argsort(-oddness)[:_MOST_NAMED]
+    return describe(position[odd].tolist(), [names[index] for index in odd])
+
+
+def _heavy_share(sampler: Sampler) -> float:
+    """The heaviest draw's share of all weight, if the weights have a tail that may hide more."""
+    log_weights, evidence = sampler.heaviest.log_weights, sampler.evidence
+    if len(log_weights) < 2 or not np.isfinite(log_weights).all():
+        return 0.0
+    tail_index = np.mean(log_weights[:-1] - log_weights[-1])  # Hill's estimate.
+    share = float(np.exp(log_weights[0] - evidence.log_total))
+    size = np.exp(2 * evidence.log_total - evidence.log_total_of_squares)
+    return share if tail_index > _HEAVY_TAIL and share > _HEAVY_SHARE / size**0.5 else 0.0
+
+
+def _coverage(
+    sampler: Sampler, draws: Draws, doubts: audit.Doubts, names: Sequence[str]
+) -> list[str]:
+    faults = []
+    if doubts.is_rugged:
+        faults.append(
+            "the density has many modes, and the start and the searches led to different ones, "
+            "so there may be heavier ones still (narrow the bounds or the prior to one family)"
+        )
+    if doubts.is_missing_mass:
+        position = sampler.proposal.box.locate(doubts.missed_point[:, None]).positions[:, 0]
+        faults.append(
+            f"the search saw some {float(doubts.missed_mass):.0%} of the mass where the chains "
+            f"hardly go, as at {_region(position, draws, names)} (add that as a start)"
+        )
+    if _heavy_share(sampler):
+        where = _region(sampler.heaviest.positions[:, 0], draws, names)
+        faults.append(f"the posterior has a tail that is seldom proposed, towards {where}")
+    return faults
+
+
 def judge(
-    draws: Draws, sampler: Sampler, box: Box, names: Sequence[str]
-) -> tuple[bool, tuple[str, ...]]:
-    """Whether the chains converged, and every warning about them."""
+    chains: Draws, walkers: Draws, sampler: Sampler, names: Sequence[str], caveat: str | None
+) -> Verdict:
+    """`chains` are the same draws as `walkers`, with several walkers joined into each."""
     notes, faults = [], []
     if sampler.num_failed_fits:
         notes.append(
             f"{sampler.num_failed_fits} refits of the map failed, and the previous map was kept. "
             "That costs efficiency, not exactness."
         )
+    if chains.is_divergent is not None and chains.is_divergent.any():
+        notes.append(
+            f"{chains.is_divergent.sum()} trajectories of NUTS diverged, so the draws may lack a "
+            "sharply curved region. Reparametrise it, or compare with `kernel='auto'`."
+        )
+        if chains.is_divergent.mean() > _MOST_DIVERGENT:
+            faults.append(f"more than {_MOST_DIVERGENT:.0%} of the trajectories diverged")
     if not sampler.has_settled:
         faults.append(
             "warm-up ended while still on its way, as from a far start or an improper density"
         )
-    faults += filter(None, [_runaway(draws, box, names)])
-    for index, name in enumerate(names):
-        if problem := mixing_problem(draws.positions[..., index], name):
-            faults.append(problem)
-            break
+    evidence, size = sampler.evidence, chains.logdensities.size
+    doubts = audit.doubts(sampler.proposal, sampler.testimony, evidence.estimate, size)
+    if sampler.kernel != "mixture":  # Local moves go where fresh draws do not.
+        doubts = doubts._replace(missed_mass=np.zeros(()))
+    faults += filter(None, [_runaway(chains, sampler.proposal.box, names)])
+    faults += _coverage(sampler, chains, doubts, names) + _mixing(chains, walkers, names)
     if faults:
         notes.append(
             f"The run has not converged: {'; '.join(faults)}. Do not rely on these draws. If the "
             "density is right and proper, raise `max_evaluations`."
         )
-    return not faults, tuple(notes)
+    if doubts.is_unconfirmed and not doubts.is_rugged:
+        caveat = _UNCONFIRMED_CAVEAT
+    errors = float(evidence.error), float(doubts.evidence_error), 2 * _heavy_share(sampler)
+    return Verdict(
+        not faults, (*notes, *filter(None, [caveat])), caveat, float(np.linalg.norm(errors))
+    )

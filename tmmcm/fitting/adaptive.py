@@ -1,139 +1,143 @@
-"""Grow a stack of layers for as long as each one improves the score of held-out points.
+"""Grow a stack of layers for as long as each one improves the score of held-out points."""
 
-The search for terms has no fixed shape, so it runs in NumPy: compiled at its largest shape it
-was four times slower, after seconds of compilation. The map that comes out is plain JAX.
-"""
+from typing import NamedTuple
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
-
-import jax
 import numpy as np
 
-from tmmcm.cores import map_tasks
+from tmmcm.arrays import entry, namespace
 from tmmcm.fitting.conditional import fit_conditional
 from tmmcm.fitting.marginal import fit_marginal
-from tmmcm.fitting.moments import Gaussian, fit_gaussian, log_normal_at, squared_norms
+from tmmcm.fitting.moments import Gaussian, fit_gaussian, log_normal_at
 from tmmcm.fitting.structure import find_structure, num_parents
 from tmmcm.maps.base import Composition, Map
-from tmmcm.maps.layers import Conditional, Marginal, ShiftAndScale, Stack
-from tmmcm.types import HostArray
+from tmmcm.maps.layers import (
+    MARGINAL_KNOTS,
+    MARGINAL_REACH,
+    Conditional,
+    Marginal,
+    ShiftAndScale,
+    Stack,
+)
+from tmmcm.types import AnyArray
 
 MAX_LAYERS = 4
 _FOLDS = 8
 _THREADED_ABOVE = 4000  # Points. With fewer, NumPy holds the interpreter lock most of the time.
 _MIN_GAIN = 0.02  # Nats per held-out point.
 _WORST_SCORE = 30.0  # Nats below the median. One wild prediction must not decide a comparison.
+_POINTS_FOR_DEPTH = 20  # For each dimension. With fewer, a further layer would pass only by luck.
+_ROTATION_STEPS = 15
 
 
 class _Layer(NamedTuple):
     transport: Map
-    references: HostArray
-    log_density: HostArray  # Of the input points, under the layer and a normal reference.
-
-
-def _stacked(trees: Sequence[Any]) -> Any:
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+    references: AnyArray
+    log_density: AnyArray  # Of the input points, under the layer and a normal reference.
 
 
 def _fit_layer(
-    points: HostArray,
-    weights: HostArray,
-    frame: Gaussian,
-    rng: np.random.Generator | None,
-    steepest: float,
+    key: AnyArray, points: AnyArray, weights: AnyArray, frame: Gaussian, is_cautious: AnyArray
 ) -> _Layer:
     """Standardise by `frame`, then each variable given its parents, then each marginal."""
-    dimension, inputs = len(points), frame.whiten(points)
-    structure = find_structure(inputs, weights, rng)
+    xp, dimension, inputs = namespace(points), len(points), frame.whiten(points)
+    order, parents = find_structure(key, inputs, weights, shuffle=is_cautious)
+    steepest = xp.where(is_cautious, 1.3, 20.0)
 
-    def fit_variable(variable: int) -> tuple[Conditional, Marginal, HostArray, HostArray]:
+    def fit_variable(place: AnyArray) -> tuple[Conditional, Marginal, AnyArray, AnyArray]:
         conditional, mean, log_scale = fit_conditional(
-            inputs, weights, variable, structure[variable], num_parents(dimension)
+            inputs, weights, order[place], parents[place], place
         )
-        residuals = (inputs[variable] - mean) * np.exp(-log_scale)
-        values, slopes, reference, slope = fit_marginal(residuals, weights, steepest)
-        return conditional, Marginal(values, slopes), reference, np.log(slope) - log_scale  # type: ignore[arg-type]
+        residuals = (inputs[order[place]] - mean) * xp.exp(-log_scale)
+        spline, reference, slope = fit_marginal(residuals, weights, steepest)
+        return conditional, spline, reference, xp.log(slope) - log_scale
 
     threaded = dimension > 4 and len(weights) > _THREADED_ABOVE
-    fits = map_tasks(fit_variable, range(dimension), threaded)
-    conditionals, splines, rows, log_slopes = zip(*fits, strict=True)
-    references, log_det = np.stack(rows), sum(log_slopes) - frame.log_volume
-    shift_and_scale = ShiftAndScale(_stacked([conditionals[variable] for variable in structure]))
-    transport = Composition((frame.as_map(), shift_and_scale, _stacked(splines)))
-    log_density = log_det + log_normal_at(squared_norms(references), dimension)
-    return _Layer(transport, references, log_density)
+    conditionals, splines, references, log_slopes = xp.tabulate(fit_variable, dimension, threaded)
+    splines, references = entry((splines, references), xp.argsort(order))
+    transport = Composition((frame.as_map(), ShiftAndScale(conditionals), splines))
+    log_det = log_slopes.sum(axis=0) - frame.log_volume
+    return _Layer(transport, references, log_det + log_normal_at(references))
 
 
-def _skewed_axes(gaussian: Gaussian, points: HostArray, weights: HostArray) -> Gaussian:
+def _skewed_axes(gaussian: Gaussian, points: AnyArray, weights: AnyArray) -> Gaussian:
     """Turn to the axes along which the points are most skewed (FastICA), so a spline can act."""
-    white, rotation = gaussian.whiten(points), np.eye(len(points))
-    for _ in range(10):
-        left, _, right = np.linalg.svd(((rotation @ white) ** 2 * weights) @ white.T)
-        rotation = left @ right
+    xp, white = namespace(points), gaussian.whiten(points)
+
+    def turn(_: AnyArray, rotation: AnyArray) -> AnyArray:
+        left, _, right = xp.linalg.svd(((rotation @ white) ** 2 * weights) @ white.T)
+        return left @ right
+
+    rotation = xp.repeat(_ROTATION_STEPS, turn, xp.eye(len(points)))
     return Gaussian(gaussian.mean, gaussian.factor @ rotation.T)
 
 
-def _sees_all_parents(dimension: int) -> bool:
-    return num_parents(dimension) >= dimension - 1
+def _best_layer(
+    key: AnyArray, points: AnyArray, weights: AnyArray, depth: AnyArray, is_cautious: AnyArray
+) -> tuple[_Layer, AnyArray]:
+    """The layer in the frame that suits it best, and what it gains on held-out points."""
+    xp, count = namespace(points), len(weights)
+    sees_all_parents = num_parents(len(points)) >= len(points) - 1
+    # Neighbours are held out together, or the repeated states of a chain would leak across.
+    held_out = weights * (xp.arange(count) * (4 * _FOLDS) // count % _FOLDS == depth)
+    # The first layer is always kept, so with one frame to try there is nothing to decide.
+    is_certain = (depth == 0) & sees_all_parents
+    training = xp.where(is_certain, weights, (weights - held_out) / (1 - held_out.sum()))
+    gaussian = fit_gaussian(points, training)
+
+    def score(log_density: AnyArray) -> AnyArray:
+        log_density = xp.fmax(log_density, -1e30)
+        return xp.maximum(log_density, xp.median(log_density) - _WORST_SCORE) @ held_out
+
+    def fit(index: AnyArray) -> tuple[_Layer, AnyArray]:
+        # The user's own axes usually show the structure best, and are tried first.
+        is_turned = depth > 0 if sees_all_parents else index > 0
+        own_axes = Gaussian(gaussian.mean, xp.diag(gaussian.scales))
+        frame = xp.when(is_turned, lambda _: _skewed_axes(gaussian, points, training), own_axes)
+        layer = _fit_layer(key, points, training, frame, is_cautious)
+        return layer, score(layer.log_density)
+
+    layers, scores = xp.tabulate(fit, 1 if sees_all_parents else 2)
+    best = xp.argmax(scores)
+    return entry(layers, best), (scores[best] - score(log_normal_at(points))) / held_out.sum()
 
 
-def _frames(depth: int, points: HostArray, weights: HostArray) -> list[Gaussian]:
-    """The coordinates to try a layer in. The user's own usually show the structure best."""
-    gaussian = fit_gaussian(points, weights)
-    own_axes = Gaussian(gaussian.mean, np.diag(gaussian.scales))
-    if depth == 0:
-        return [own_axes] if _sees_all_parents(len(points)) else [own_axes, gaussian]
-    skewed = _skewed_axes(gaussian, points, weights)
-    return [skewed] if _sees_all_parents(len(points)) else [own_axes, skewed]
-
-
-def _as_stack(layers: list[Map]) -> Stack:
-    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(layers)):
-        raise np.linalg.LinAlgError("The points do not vary in every direction.")
-    padded = layers + layers[:1] * (MAX_LAYERS - len(layers))
-    active: Any = np.arange(MAX_LAYERS) < len(layers)
-    return jax.device_put(Stack(_stacked(padded), active))
-
-
-def fit_cautiously(points: HostArray, weights: HostArray, rng: np.random.Generator) -> Stack:
-    """One layer that cuts no tail short, and whose order of variables is shuffled where it
-    hardly matters, so that its mistakes are not those of `fit_stack`."""
-    return fit_stack(points, weights, rng, max_layers=1, steepest=1.3)
+def linear_stack(gaussian: Gaussian) -> Stack:
+    """The map that only whitens, in the shape of those that `fit_stack` returns."""
+    xp, dimension = namespace(gaussian.factor), len(gaussian.mean)
+    width = num_parents(dimension)
+    shapes = (width,), (width, width), (2, width), (width + 2, (width + 1) * (width + 2) // 2)
+    conditionals = Conditional(
+        xp.arange(dimension, dtype=np.int32),
+        xp.zeros((dimension, width), np.int32),
+        *(xp.zeros((dimension, *shape)) for shape in (*shapes, (width,), (2,))),
+    )
+    knots = xp.tile(xp.linspace(-MARGINAL_REACH, MARGINAL_REACH, MARGINAL_KNOTS), (dimension, 1))
+    parts = gaussian.as_map(), ShiftAndScale(conditionals), Marginal(knots, xp.ones_like(knots))
+    layers = xp.copies(Composition(parts), MAX_LAYERS)
+    return Stack(layers, xp.arange(MAX_LAYERS) < 1)
 
 
 def fit_stack(
-    points: HostArray,
-    weights: HostArray,
-    rng: np.random.Generator | None = None,
-    max_layers: int = MAX_LAYERS,
-    steepest: float = 20.0,
+    key: AnyArray, points: AnyArray, weights: AnyArray, is_cautious: AnyArray = False
 ) -> Stack:
-    """Fit to weighted columns, or raise `LinAlgError`. `steepest` caps the splines' slopes."""
-    points, weights = np.compress(weights > 0, points, axis=1), weights[weights > 0] / weights.sum()
-    # With few points, a further layer would pass the held-out test only by luck.
-    max_layers = max_layers if 1 / (weights @ weights) > 20 * len(points) else 1
-    # Neighbours are held out together, or the repeated states of a chain would leak across.
-    folds = np.arange(len(weights)) * (4 * _FOLDS) // len(weights) % _FOLDS
-    layers: list[Map] = []
-    for depth in range(max_layers):
-        held_out = weights * (folds == depth)
-        # The first layer is always kept, so with one frame to try there is nothing to decide.
-        is_certain = depth == 0 and _sees_all_parents(len(points))
-        training = weights if is_certain else (weights - held_out) / (1 - held_out.sum())
-        baseline = log_normal_at(squared_norms(points), len(points))
+    """Fit to weighted columns; through `xp.attempt`, as it may fail.
 
-        def score(log_density: HostArray, held_out: HostArray = held_out) -> float:
-            floored = np.fmax(log_density, np.median(np.fmax(log_density, -np.inf)) - _WORST_SCORE)
-            return floored @ held_out / held_out.sum()
+    A cautious fit has one layer, cuts no tail short, and shuffles the order of variables where it
+    hardly matters, so that its mistakes are not those of the other kind.
+    """
+    xp, dimension = namespace(points), len(points)
+    points, weights = xp.among(weights > 0, points, weights / weights.sum())
+    is_ample = 1 / (weights @ weights) > _POINTS_FOR_DEPTH * dimension
+    max_layers = xp.where(is_ample & ~xp.asarray(is_cautious), MAX_LAYERS, 1)
 
-        with np.errstate(all="ignore"):
-            frames = _frames(depth, points, training)
-            fits = [_fit_layer(points, training, frame, rng, steepest) for frame in frames]
-            best = max(fits, key=lambda fit: np.nan_to_num(score(fit.log_density), nan=-np.inf))
-            gain = score(best.log_density) - score(baseline)
-        if depth > 0 and not gain > _MIN_GAIN:
-            break
-        layers.append(best.transport)
-        points = np.clip(np.nan_to_num(best.references), -10, 10)
-    return _as_stack(layers)
+    def deepen(state: tuple[AnyArray, AnyArray, Stack, AnyArray]) -> tuple[AnyArray, ...]:
+        _, depth, stack, points = state
+        layer, gain = _best_layer(key, points, weights, depth, is_cautious)
+        is_kept = (depth == 0) | (gain > _MIN_GAIN)
+        layers = xp.put_entry(stack.layers, depth, layer.transport)
+        stack = xp.choose(is_kept, Stack(layers, xp.put(stack.active, depth, True)), stack)
+        references = xp.clip(xp.nan_to_num(layer.references), -10, 10)
+        return is_kept & (depth + 1 < max_layers), depth + 1, stack, references
+
+    empty = linear_stack(Gaussian(xp.zeros(dimension), xp.eye(dimension)))
+    return xp.while_loop(lambda state: state[0], deepen, (True, 0, empty, points))[2]

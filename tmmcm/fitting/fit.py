@@ -62,8 +62,7 @@ def fit_map(
         basis: "hermite", "legendre", "monomial", or "rbf" (linear plus radial functions).
         terms: "total", "no-mixed" or "diagonal"; a union with a degree for each, such as
             `{"total": 2, "diagonal": 5}`; or "adaptive", which chooses the order of the variables
-            and a few terms from the data, ignores the other options but `weights`, and alone
-            cannot run under jit.
+            and a few terms from the data, and ignores the other options but `weights`.
         regularization: the pull of the coefficients towards a plain whitening.
         initial_map: an earlier fit to start from. It sets the terms. Under jit, where nothing
             can raise, a fit that fails returns it (or the identity).
@@ -79,9 +78,11 @@ def fit_map(
         )
     if terms == "adaptive":
         if _is_traced(points):
-            raise ValueError("`terms='adaptive'` searches on the host. Call it outside jit.")
-        with closing(QuietBlas()):
-            return fit_stack(np.ascontiguousarray(points, float), np.asarray(counts, float))
+            with jax.default_matmul_precision("highest"):
+                return fit_stack(jnp.zeros(2, jnp.uint32), points, counts)
+        columns, key = np.ascontiguousarray(points, float), np.zeros(2, np.uint32)
+        with closing(QuietBlas()), np.errstate(all="ignore"):
+            return jax.device_put(fit_stack(key, columns, np.asarray(counts, float)))
 
     start = initial_map or identity_map(len(points), degree, basis, terms)
     if start.dimension != len(points):

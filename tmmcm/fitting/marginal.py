@@ -2,73 +2,66 @@
 
 import numpy as np
 
-from tmmcm.maps.layers import MARGINAL_KNOTS, MARGINAL_REACH
-from tmmcm.types import HostArray
+from tmmcm.arrays import namespace
+from tmmcm.maps.layers import MARGINAL_KNOTS, MARGINAL_REACH, Marginal
+from tmmcm.types import AnyArray
 
 _ROUGHNESS = 3.0
 _MIN_GAIN = 5.0  # Nats over the whole sample; noise alone gives about half this.
+_MAX_STEPS = 20
+_LENGTHS = 0.5 ** np.arange(6)  # Of a step, all tried at once.
 
 _KNOTS = np.linspace(-MARGINAL_REACH, MARGINAL_REACH, MARGINAL_KNOTS)
-_BINS = np.linspace(-4 * MARGINAL_REACH, 4 * MARGINAL_REACH, 801)  # Every knot is one of them.
+_BINS = np.linspace(-4 * MARGINAL_REACH, 4 * MARGINAL_REACH, 401)  # Every knot is one of them.
+_BIN_WIDTH = float(_BINS[1] - _BINS[0])
 # What each knot's slope adds to the spline's slope, and to its value, at each bin.
 _HATS = np.stack([np.interp(_BINS, _KNOTS, hat) for hat in np.eye(MARGINAL_KNOTS)])
-_RAMPS = (
-    np.pad(np.cumsum(_HATS[:, 1:] + _HATS[:, :-1], 1), ((0, 0), (1, 0))) * np.diff(_BINS)[0] / 2
-)
+_RAMPS = np.pad(np.cumsum(_HATS[:, 1:] + _HATS[:, :-1], 1), ((0, 0), (1, 0))) * _BIN_WIDTH / 2
 _DIFFERENCES = np.diff(np.eye(MARGINAL_KNOTS), axis=0)
 _PENALTY = _ROUGHNESS * _DIFFERENCES.T @ _DIFFERENCES
 
 
-def _fit_slopes(histogram: HostArray) -> HostArray | None:
-    """Penalised likelihood by Gauss-Newton; None if the identity does as well, within noise.
+def _fit_slopes(histogram: AnyArray) -> AnyArray:
+    """Penalised likelihood by Gauss-Newton; ones if the identity does as well, within noise.
 
     The penalty is on ratios of neighbouring slopes, so a spline can steepen fast at an edge.
     """
-    counts, hats, ramps = (
-        histogram[histogram > 0],
-        _HATS[:, histogram > 0],
-        _RAMPS[:, histogram > 0],
-    )
+    xp = namespace(histogram)
+    counts, hats, ramps = xp.among(histogram > 0, histogram, xp.array(_HATS), xp.array(_RAMPS))
     ramps = ramps - (ramps @ counts / counts.sum())[:, None]
-    gram = (ramps * counts) @ ramps.T
+    gram, penalty = (ramps * counts) @ ramps.T, xp.array(_PENALTY)
 
-    def loss(logs: HostArray) -> float:
-        slopes = np.exp(logs)
-        return slopes @ gram @ slopes / 2 - counts @ np.log(slopes @ hats) + logs @ _PENALTY @ logs
+    def loss(logs: AnyArray) -> AnyArray:
+        slopes = xp.exp(logs)
+        squares = (slopes @ gram * slopes / 2 + logs @ penalty * logs).sum(axis=-1)
+        return squares - xp.log(slopes @ hats) @ counts
 
-    logs = np.zeros(MARGINAL_KNOTS)
-    for _ in range(20):
-        slopes = np.exp(logs)
+    def improve(state: tuple[AnyArray, ...]) -> tuple[AnyArray, ...]:
+        logs, _, steps = state
+        slopes = xp.exp(logs)
         shares = slopes[:, None] * hats / (slopes @ hats)
-        gradient = slopes * (gram @ slopes) - shares @ counts + 2 * _PENALTY @ logs
-        hessian = slopes[:, None] * gram * slopes + (shares * counts) @ shares.T + 2 * _PENALTY
-        step = np.linalg.solve(hessian, gradient)
-        if gradient @ step < 0.02:
-            break
-        step /= max(1, np.abs(step).max())
-        while loss(logs - step) > loss(logs):
-            step /= 2
-        logs -= step
-    return np.exp(logs) if loss(0 * logs) - loss(logs) > _MIN_GAIN else None
+        gradient = slopes * (gram @ slopes) - shares @ counts + 2 * penalty @ logs
+        hessian = slopes[:, None] * gram * slopes + (shares * counts) @ shares.T + 2 * penalty
+        step = xp.linalg.solve(hessian, gradient)
+        trials = logs - xp.array(_LENGTHS)[:, None] * step / xp.maximum(1, xp.abs(step).max())
+        return trials[xp.argmin(loss(trials))], gradient @ step, steps + 1
+
+    start = xp.zeros(MARGINAL_KNOTS), xp.ones(()), 0
+    logs = xp.while_loop(lambda s: (s[1] > 0.2) & (s[2] < _MAX_STEPS), improve, start)[0]
+    return xp.where(loss(0 * logs) - loss(logs) > _MIN_GAIN, xp.exp(logs), 1.0)
 
 
-def fit_marginal(row: HostArray, weights: HostArray, steepest: float) -> tuple[HostArray, ...]:
-    """The spline's values and slopes on its knots, and then at every point."""
-    nearest = np.rint(
-        (np.clip(np.nan_to_num(row), _BINS[0], _BINS[-1]) - _BINS[0]) / np.diff(_BINS)[0]
-    )
-    histogram = np.bincount(nearest.astype(int), weights / np.sum(weights**2), len(_BINS))
-    slopes = _fit_slopes(np.asarray(histogram, float))
-    if slopes is None:
-        return _KNOTS, np.ones(MARGINAL_KNOTS), row, np.ones_like(row)
-    slopes = np.minimum(slopes, steepest)
-    values = slopes @ _RAMPS
+def fit_marginal(
+    row: AnyArray, weights: AnyArray, steepest: AnyArray
+) -> tuple[Marginal, AnyArray, AnyArray]:
+    """The spline, and its value and slope at every point."""
+    xp = namespace(row)
+    inside = xp.clip(xp.nan_to_num(row), float(_BINS[0]), float(_BINS[-1]))
+    nearest = xp.rint((inside - float(_BINS[0])) / _BIN_WIDTH).astype(np.int32)
+    histogram = xp.bincount(nearest, weights / (weights @ weights), len(_BINS))
+    slopes = xp.minimum(_fit_slopes(histogram), steepest)
+    values = slopes @ xp.array(_RAMPS)
     values -= values @ histogram / histogram.sum()
-    at_points = np.interp(row, _KNOTS, slopes)
-    beyond = at_points * (row - np.clip(row, _BINS[0], _BINS[-1]))
-    return (
-        np.interp(_KNOTS, _BINS, values),
-        slopes,
-        np.interp(row, _BINS, values) + beyond,
-        at_points,
-    )
+    at_points = (slopes @ xp.array(_HATS))[nearest]
+    images = values[nearest] + at_points * (row - xp.array(_BINS)[nearest])
+    return Marginal(values[np.searchsorted(_BINS, _KNOTS - 1e-9)], slopes), images, at_points

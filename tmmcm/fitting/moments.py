@@ -1,13 +1,13 @@
-"""Gaussian fits on the host, in float64 whatever precision the map is then applied in."""
+"""Gaussian fits. On the host they are in float64, whatever precision the map is applied in."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
 
+from tmmcm.arrays import namespace, squared_norms
 from tmmcm.maps.affine import Affine
-from tmmcm.types import HostArray
+from tmmcm.types import AnyArray
 
 
 @jax.tree_util.register_dataclass
@@ -15,44 +15,45 @@ from tmmcm.types import HostArray
 class Gaussian:
     """The law of mean + factor @ z, for standard normal z."""
 
-    mean: HostArray
-    factor: HostArray
+    mean: AnyArray
+    factor: AnyArray
 
     @property
-    def scales(self) -> HostArray:
-        return np.linalg.norm(self.factor, axis=1)
+    def scales(self) -> AnyArray:
+        return namespace(self.factor).linalg.norm(self.factor, axis=1)
 
     @property
-    def log_volume(self) -> float:
-        return float(np.linalg.slogdet(self.factor)[1])
+    def log_volume(self) -> AnyArray:
+        return namespace(self.factor).linalg.slogdet(self.factor)[1]
 
-    def _inverse_factor(self) -> HostArray:
-        return np.linalg.inv(self.factor / self.scales[:, None]) / self.scales
+    def _inverse_factor(self) -> AnyArray:
+        return namespace(self.factor).linalg.inv(self.factor / self.scales[:, None]) / self.scales
 
-    def whiten(self, points: HostArray) -> HostArray:
+    def whiten(self, points: AnyArray) -> AnyArray:
         return self._inverse_factor() @ (points - self.mean[:, None])
 
-    def colour(self, references: HostArray) -> HostArray:
+    def colour(self, references: AnyArray) -> AnyArray:
         return self.mean[:, None] + self.factor @ references
 
-    def draw(self, rng: np.random.Generator, count: int) -> HostArray:
-        return self.colour(rng.standard_normal((len(self.mean), count)))
+    def sample(self, key: AnyArray, count: int) -> AnyArray:
+        return self.colour(namespace(key).normal(key, (len(self.mean), count)))
+
+    def log_prob(self, points: AnyArray) -> AnyArray:
+        return log_normal_at(self.whiten(points)) - self.log_volume
 
     def as_map(self) -> Affine:
-        fields: list[Any] = [self._inverse_factor(), self.factor, np.asarray(-self.log_volume)]
-        return Affine(self.mean, *fields)  # type: ignore[arg-type]
+        log_det = namespace(self.factor).asarray(-self.log_volume)
+        return Affine(self.mean, self._inverse_factor(), self.factor, log_det)
 
 
-def fit_gaussian(points: HostArray, weights: HostArray) -> Gaussian:
+def fit_gaussian(points: AnyArray, weights: AnyArray) -> Gaussian:
     """For columns whose weights sum to 1. By QR, so that a thin ridge survives rounding."""
-    mean = points @ weights
-    root: Any = np.linalg.qr(((points - mean[:, None]) * np.sqrt(weights)).T, "r")
+    xp, mean = namespace(points), points @ weights
+    root = xp.linalg.qr(((points - mean[:, None]) * xp.sqrt(weights)).T, mode="r")
+    if len(root) < len(points):
+        raise np.linalg.LinAlgError("There are fewer points than dimensions.")
     return Gaussian(mean, root.T)
 
 
-def log_normal_at(squared_radii: HostArray, dimension: int) -> HostArray:
-    return -0.5 * (squared_radii + dimension * np.log(2 * np.pi))
-
-
-def squared_norms(columns: HostArray) -> HostArray:
-    return np.einsum("ij,ij->j", columns, columns)
+def log_normal_at(references: AnyArray) -> AnyArray:
+    return -0.5 * (squared_norms(references) + len(references) * float(np.log(2 * np.pi)))

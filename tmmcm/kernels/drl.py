@@ -5,12 +5,14 @@ from jax import Array
 
 from tmmcm.kernels.delayed_rejection import two_stage_step
 from tmmcm.kernels.metropolis import as_algorithm
+from tmmcm.kernels.needs import declare
 from tmmcm.maps.base import Map
 from tmmcm.types import LogDensity
 
 _FIRST_STEP_FACTOR = 2.0
 
 
+@declare(most_evaluations=2, varies_in_cost=True)
 def drl(
     logdensity_fn: LogDensity, transport: Map, step_size: float | Array = 0.5
 ) -> SamplingAlgorithm:

@@ -5,10 +5,12 @@ from blackjax import SamplingAlgorithm
 from jax import Array
 
 from tmmcm.kernels.metropolis import Info, State, accept, as_algorithm, locate, noise_like, visit
+from tmmcm.kernels.needs import declare
 from tmmcm.maps.base import Map, log_normal
 from tmmcm.types import LogDensity
 
 
+@declare(step_size=False)
 def independence(logdensity_fn: LogDensity, transport: Map) -> SamplingAlgorithm:
     """Propose the image of a fresh standard normal. With an exact map, draws are independent."""
 

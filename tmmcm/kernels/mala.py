@@ -17,6 +17,7 @@ from tmmcm.kernels.metropolis import (
     locate,
     noise_like,
 )
+from tmmcm.kernels.needs import declare
 from tmmcm.maps.base import Map, log_normal
 from tmmcm.types import LogDensity, PyTree
 
@@ -40,6 +41,7 @@ def _start(logdensity_fn: LogDensity, position: PyTree) -> State:
     return state
 
 
+@declare(gradient=True, keeps_gradient=True, target_rate=0.574, most_evaluations=2)
 def mala(
     logdensity_fn: LogDensity, transport: Map, step_size: float | Array = 0.5
 ) -> SamplingAlgorithm:

@@ -77,6 +77,21 @@ def as_site(state: State, reference: Array, log_det: Array) -> Site:
     return Site(state, reference, log_target, is_invalid)
 
 
+def evaluate_if(
+    logdensity_fn: LogDensity, needed: Array | None, position: PyTree, like: Array
+) -> Array:
+    """The log density, in the type of `like`; or -inf, with no call, if `needed` is false."""
+
+    def evaluate() -> Array:
+        return jnp.asarray(logdensity_fn(position), like.dtype)
+
+    if needed is None:
+        return evaluate()
+    if isinstance(logdensity_fn, Skippable):
+        return logdensity_fn.evaluate_if(needed, position)
+    return jax.lax.cond(needed, evaluate, lambda: jnp.full_like(like, -jnp.inf))
+
+
 def visit(
     logdensity_fn: LogDensity,
     transport: Map,
@@ -87,18 +102,7 @@ def visit(
     """Evaluate the model at the image of `reference`, unless `needed` is false."""
     point, log_det = transport.inverse(reference)
     position = ravel_pytree(like.position)[1](point)
-
-    def evaluate() -> Array:
-        return jnp.asarray(logdensity_fn(position), like.logdensity.dtype)
-
-    if needed is None:
-        logdensity = evaluate()
-    elif isinstance(logdensity_fn, Skippable):
-        logdensity = logdensity_fn.evaluate_if(needed, position)
-    else:
-        logdensity = jax.lax.cond(
-            needed, evaluate, lambda: jnp.full_like(like.logdensity, -jnp.inf)
-        )
+    logdensity = evaluate_if(logdensity_fn, needed, position, like.logdensity)
     return as_site(State(position, logdensity), reference, log_det)
 
 
@@ -120,7 +124,7 @@ def noise_like(key: Array, site: Site) -> Array:
 
 def as_algorithm(
     logdensity_fn: LogDensity,
-    step: Callable[[Array, State], tuple[State, Info]],
+    step: Callable[[Array, State], tuple[State, Any]],
     start: Callable[[LogDensity, PyTree], State] = initial_state,
 ) -> SamplingAlgorithm:
     def init(position: PyTree, rng_key: Array | None = None) -> State:

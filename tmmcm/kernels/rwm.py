@@ -5,10 +5,12 @@ from blackjax import SamplingAlgorithm
 from jax import Array
 
 from tmmcm.kernels.metropolis import Info, State, accept, as_algorithm, locate, noise_like, visit
+from tmmcm.kernels.needs import declare
 from tmmcm.maps.base import Map
 from tmmcm.types import LogDensity
 
 
+@declare()
 def rwm(
     logdensity_fn: LogDensity, transport: Map, step_size: float | Array = 0.5
 ) -> SamplingAlgorithm:

@@ -1,23 +1,20 @@
-"""Apply a map to any number of host points, compiling for one block size only."""
+"""Apply a compiled function to any number of host points, compiling for one block size only."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
+from tmmcm.arrays import working_dtype
 from tmmcm.cores import map_tasks
 from tmmcm.maps.base import Map
-from tmmcm.maps.layers import Stack
-from tmmcm.types import HostArray
+from tmmcm.types import AnyArray, HostArray
 
-_BLOCK = 1024
-_THREADED_FROM = 5  # Dimensions. Below it, a block is done as soon as it is dispatched.
-
-
-def working_dtype() -> np.dtype[Any]:
-    return np.dtype(jax.dtypes.canonicalize_dtype(float))
+_BLOCK = 512
+_THREADED_FROM = 16_000  # Numbers. With fewer, the work is done before a thread has started.
 
 
 def split_into_blocks(columns: HostArray, size: int) -> list[HostArray]:
@@ -31,39 +28,62 @@ def split_into_blocks(columns: HostArray, size: int) -> list[HostArray]:
     return blocks
 
 
-def _blockwise(
-    function: Callable[[Map, Any], tuple[Array, Array]], transport: Map, columns: HostArray
-) -> tuple[HostArray, HostArray]:
-    count = columns.shape[1]
-    if count == 0:
-        return columns, np.zeros(0)
-    blocks = split_into_blocks(columns, _BLOCK)
-    threaded = len(blocks) > 1 and len(columns) >= _THREADED_FROM and isinstance(transport, Stack)
+@cache
+def _quick_options() -> dict[str, Any]:
+    """XLA's older CPU code generator compiles our programs twice as fast, where it still exists."""
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
 
-    def apply(block: HostArray) -> tuple[Array, Array]:
-        outputs = function(transport, block)
-        return jax.block_until_ready(outputs) if threaded else outputs
 
-    images, log_dets = zip(*map_tasks(apply, blocks, threaded), strict=True)
-    return (
-        np.concatenate(images, axis=1, dtype=float)[:, :count],
-        np.concatenate(log_dets, dtype=float)[:count],
+@cache
+def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    return jax.jit(function, compiler_options=_quick_options())
+
+
+def call(function: Callable[..., Any], *args: Any) -> Any:
+    """A JAX function, compiled by itself unless it is part of a traced program."""
+    is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(args))
+    return (jax.jit if is_traced else _compiled)(function)(*args)
+
+
+def blockwise(
+    function: Callable[[Any, Any], Any],
+    parameters: Any,
+    columns: AnyArray,
+    pick: Callable[[Any], Any] = lambda outputs: outputs,
+) -> Any:
+    """`function(parameters, columns)`, whose outputs have the points along their last axis.
+    JAX columns go straight through."""
+    if not isinstance(columns, np.ndarray):
+        return pick(call(function, parameters, columns))
+    count, compiled = columns.shape[1], _compiled(function)
+    blocks = split_into_blocks(columns if count else np.zeros((len(columns), 1)), _BLOCK)
+    parameters = jax.device_put(parameters) if len(blocks) > 4 else parameters
+
+    def apply(block: HostArray) -> Any:
+        return jax.tree.map(np.asarray, pick(compiled(parameters, block)))
+
+    return jax.tree.map(
+        lambda *parts: np.concatenate(parts, axis=-1, dtype=float)[..., :count],
+        *map_tasks(apply, blocks, threaded=columns.size >= _THREADED_FROM),
     )
 
 
-@jax.jit
 def _forward(transport: Map, points: Array) -> tuple[Array, Array]:
     return transport._forward(points)
 
 
-@jax.jit
 def _inverse(transport: Map, references: Array) -> tuple[Array, Array]:
     return transport._inverse(references)
 
 
-def forward_all(transport: Map, points: HostArray) -> tuple[HostArray, HostArray]:
-    return _blockwise(_forward, transport, points)
+def forward_all(transport: Map, points: AnyArray) -> tuple[AnyArray, AnyArray]:
+    return blockwise(_forward, transport, points)
 
 
-def inverse_all(transport: Map, references: HostArray) -> tuple[HostArray, HostArray]:
-    return _blockwise(_inverse, transport, references)
+def inverse_all(transport: Map, references: AnyArray) -> tuple[AnyArray, AnyArray]:
+    return blockwise(_inverse, transport, references)

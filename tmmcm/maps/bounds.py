@@ -1,7 +1,7 @@
 """Maps from a box onto all of R^n. Any bound may be infinite."""
 
 from dataclasses import dataclass
-from typing import cast
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from tmmcm.maps.base import Composition, Map
-from tmmcm.types import HostArray
+from tmmcm.maps.blocks import blockwise
+from tmmcm.types import AnyArray, HostArray
 
 _WALL_RATE = 2000.0  # A wall's thickness is one over this, as a share of the box's width.
 _MAX_WALLED = 12
@@ -88,6 +89,16 @@ class Walls(Map):
         return jnp.where(depth < 50, at_wall, references), jnp.sum(depth - gap, axis=0)
 
 
+class Located(NamedTuple):
+    """Columns both without the bounds and within them."""
+
+    points: AnyArray
+    positions: AnyArray
+    log_dets: AnyArray  # From points to positions.
+    wall_log_dets: AnyArray  # The part of that which is due to walls: 0 but in their slivers.
+    is_inside: AnyArray  # Strictly: rounding can put an image on a bound.
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Box(Map):
@@ -101,10 +112,14 @@ class Box(Map):
     def dimension(self) -> int:
         return self.lower.shape[-1]
 
-    def units(self) -> HostArray:
-        """A length for each transformed coordinate: 1, or less between close walls."""
-        walls = cast(Walls, cast(Composition, self.transport).maps[1])
-        return np.minimum((np.asarray(walls.upper, float) - np.asarray(walls.lower)) / 4, 1)
+    @property
+    def walls(self) -> Walls:
+        return cast(Walls, cast(Composition, self.transport).maps[1])
+
+    def locate(self, points: AnyArray) -> Located:
+        positions, log_dets, wall_log_dets = blockwise(_locate, self, points)
+        within = (positions > self.lower[:, None]) & (positions < self.upper[:, None])
+        return Located(points, positions, log_dets, wall_log_dets, within.all(axis=0))
 
     def contains(self, point: Array) -> Array:
         """Strictly: rounding can put an image on a bound."""
@@ -115,6 +130,12 @@ class Box(Map):
 
     def _inverse(self, references: Array) -> tuple[Array, Array]:
         return self.transport._inverse(references)
+
+
+def _locate(box: Box, points: Array) -> tuple[Array, Array, Array]:
+    walled, wall_log_dets = box.walls._inverse(points)
+    positions, log_dets = cast(Composition, box.transport).maps[0]._inverse(walled)
+    return positions, log_dets + wall_log_dets, wall_log_dets
 
 
 def make_box(lower: HostArray, upper: HostArray, smooth: bool) -> Box:
@@ -131,9 +152,7 @@ def make_box(lower: HostArray, upper: HostArray, smooth: bool) -> Box:
     ceiling = np.where(is_linear, upper, np.where(walled, np.log(width), np.inf))
     span = np.where(is_linear, width, 1)
     walls = np.where(is_linear, lower, -np.inf), ceiling, _WALL_RATE / span
-    low, high, first_maps, wall_maps = jax.device_put((lower, upper, first, walls))
-    transport = Composition((Unbounding(*first_maps), Walls(*wall_maps)))
-    return Box(low, high, transport)
+    return Box(lower, upper, Composition((Unbounding(*first), Walls(*walls))))  # type: ignore[arg-type]
 
 
 def unbounding_map(lower: ArrayLike, upper: ArrayLike) -> Map:

@@ -14,13 +14,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from tmmcm.adaptation.step_size import Algorithm, target_rate, tune
-from tmmcm.kernels.drg import drg
-from tmmcm.kernels.drl import drl
-from tmmcm.kernels.independence import independence
-from tmmcm.kernels.mala import mala
+from tmmcm.adaptation.step_size import tune
 from tmmcm.kernels.metropolis import Info, Skippable, State
-from tmmcm.kernels.nuts import MAX_EVALUATIONS_PER_STEP, nuts
+from tmmcm.kernels.needs import Algorithm, needs_of
 from tmmcm.maps.base import Map
 from tmmcm.maps.bounds import Box
 from tmmcm.model.black_box import call_host
@@ -103,13 +99,6 @@ def gradients(density: Unbounded, points: Array) -> Array:
     return jax.vmap(jax.grad(density.__call__))(points)
 
 
-def most_evaluations(algorithm: Algorithm) -> int:
-    """What one step of one chain can cost."""
-    return (
-        MAX_EVALUATIONS_PER_STEP if algorithm is nuts else 2 if algorithm in (drg, drl, mala) else 1
-    )
-
-
 class Steps(NamedTuple):
     length: Array  # The rows of the arrays below that are filled.
     states: State
@@ -117,6 +106,7 @@ class Steps(NamedTuple):
     points: Array
     log_targets: Array
     is_accepted: Array
+    is_divergent: Array | None
     num_evaluations: Array
     num_invalid: Array
 
@@ -135,14 +125,13 @@ def take_steps(
     """Step all chains, up to `limits` on steps and on evaluations. `tuning` is the step size and
     the gain with which it is adapted."""
     num_chains, (step_size, gain), (max_steps, allowance) = len(states.logdensity), tuning, limits
-    key = jax.random.key(seed)
+    key, needs = jax.random.key(seed), needs_of(algorithm)
 
     def step_chains(shared: Any, keys: Array, states: State) -> tuple[State, Info]:
         density, transport, step_size = shared
-        parameters = () if algorithm is independence else (step_size,)
+        parameters = (step_size,) if needs.step_size else ()
         step = algorithm(density, transport, *parameters).step
-        # vmap would make every chain pay for the stages or leapfrog steps that any one needs.
-        if algorithm in (drg, drl, nuts) and not density.on_host:
+        if needs.varies_in_cost and not density.on_host:
             return jax.lax.map(lambda pair: step(*pair), (keys, states))
         return jax.vmap(step)(keys, states)  # type: ignore[return-value]
 
@@ -153,21 +142,28 @@ def take_steps(
         return Steps(
             steps.length + 1,
             states,
-            tune(steps.step_size, info.tuning_rate, target_rate(algorithm), gain),
+            tune(steps.step_size, info.tuning_rate, needs.target_rate, gain),
             steps.points.at[steps.length].set(states.position),
             steps.log_targets.at[steps.length].set(states.logdensity),
             steps.is_accepted.at[steps.length].set(info.is_accepted),
+            steps.is_divergent.at[steps.length].set(info.is_divergent)
+            if needs.may_diverge
+            else None,  # type: ignore[union-attr, attr-defined]
             steps.num_evaluations + info.num_evaluations.sum(dtype=jnp.int32),
             steps.num_invalid + info.num_invalid.sum(dtype=jnp.int32),
         )
 
     def has_room(steps: Steps) -> Array:
-        at_worst = steps.num_evaluations + num_chains * most_evaluations(algorithm)
+        at_worst = steps.num_evaluations + num_chains * needs.most_evaluations
         return (steps.length < max_steps) & (at_worst <= allowance)
 
     shape, zero = (STEPS_PER_WALK, num_chains), jnp.int32(0)
     empty = jnp.zeros((*shape, transport.dimension)), jnp.zeros(shape), jnp.zeros(shape, bool)
     steps = jax.lax.while_loop(
-        has_room, advance, Steps(zero, states, step_size, *empty, zero, zero)
+        has_room,
+        advance,
+        Steps(
+            zero, states, step_size, *empty, empty[-1] if needs.may_diverge else None, zero, zero
+        ),
     )
     return _replicated(steps, mesh)

@@ -1,7 +1,8 @@
 """The user's model as a run sees it: batched, counted, and remembered."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from operator import itemgetter
@@ -53,8 +54,15 @@ class Model:
     """It belongs to one call of `sample`, which makes and uses it within `description.precision()`
     and closes it. Positions are columns of the free parameters, within the bounds."""
 
-    def __init__(self, description: Description, batch_size: int, mesh: Mesh | None = None) -> None:
+    def __init__(
+        self,
+        description: Description,
+        batch_size: int,
+        mesh: Mesh | None = None,
+        narrow_size: int | None = None,
+    ) -> None:
         self.description, self.batch_size, self.mesh = description, batch_size, mesh
+        self.narrow_size = narrow_size or batch_size
         self.tally = Tally()
         self.ledger: Ledger | None = None
         self.on_count: Callable[[], Any] = lambda: None
@@ -67,6 +75,7 @@ class Model:
             self._likelihood = Density(jax.device_put(traced))
         self._aux_like: PyTree = None
         self._threaded: bool | None = None  # Decided by the first call with several batches.
+        self._user_errors: Any = np.geterr()
         self.blas = QuietBlas()
 
     @property
@@ -82,16 +91,34 @@ class Model:
         """Of a JAX model, with the prior. What is evaluated through it is not counted or kept."""
         return Density(self._likelihood.likelihood, jax.device_put(trace_prior(self.description)))
 
+    def width_for(self, count: int) -> int:
+        """Of the compiled batches. There are two, as each takes a compilation."""
+        return self.narrow_size if count % self.batch_size else self.batch_size
+
+    def cost_of(self, count: int) -> int:
+        """What fills up a compiled batch is evaluated too."""
+        return count if self.on_host else count + -count % self.width_for(count)
+
+    @contextmanager
+    def timed(self) -> Iterator[None]:
+        began = time.perf_counter()
+        with self.blas.lifted(), np.errstate(**self._user_errors):
+            yield
+        self.tally.model_seconds += time.perf_counter() - began
+
     def close(self) -> None:
         self.blas.close()
         if self._caller:
             self._caller.workers.close()
 
-    def logdensities(self, positions: HostArray) -> tuple[HostArray, PyTree]:
+    def logdensities(
+        self, positions: HostArray, known: tuple[HostArray, PyTree] | None = None
+    ) -> tuple[HostArray, PyTree]:
         """The values, NaN and +inf included, and the aux with a first axis of points. The aux is
         None without `has_aux`, and for a black box that has never yet had a finite value.
 
-        A pool gets all the points at once, and they are waited for; so ask for many."""
+        A pool gets all the points at once, and they are waited for; so ask for many. Answers that
+        are `known`, from a program that held `density`, are only counted and kept."""
         positions = self._rounded(positions)
         count, tally, ledger = positions.shape[1], self.tally, self.ledger
         places: list[Indices] = []
@@ -109,13 +136,16 @@ class Model:
             note(missing[columns], part)
 
         missing = np.arange(count)
-        if ledger and (claimed := ledger.claim(positions)):
+        if known:
+            tally.note_levels(known[0])
+            record(missing, Evaluations(positions, *known))
+            missing = missing[:0]
+        elif ledger and (claimed := ledger.claim(positions)):
             note(*claimed)
             missing = np.delete(missing, claimed[0])
         if len(missing):
             self._ask(positions[:, missing] if parts else positions, record)
-        # A compiled batch has one size, and what fills it up is evaluated too.
-        tally.num_evaluations += 0 if self.on_host else -count % self.batch_size
+        tally.num_evaluations += self.cost_of(count) - count
         _, values, aux = self._in_order(places, parts)
         invalid, infinite = ~(values < np.inf), values == np.inf
         tally.num_invalid += int(invalid.sum())
@@ -179,8 +209,7 @@ class Model:
             asked = positions if len(columns) == len(log_priors) else positions[:, columns]
             record(columns, Evaluations(asked, values, aux))
 
-        began = time.perf_counter()
-        with self.blas.lifted():
+        with self.timed():
             if self._caller:
                 with jax.enable_x64(description.user_has_x64):
                     self._caller.run(description.embedding.expand(positions.T), answer)
@@ -188,7 +217,6 @@ class Model:
                 self.tally.returns_float32 |= self._caller.returns_float32
             else:
                 self._run_batches(positions, answer)
-        self.tally.model_seconds += time.perf_counter() - began
 
     def _run_batches(
         self, positions: HostArray, answer: Callable[[Indices, HostArray, PyTree], None]
@@ -196,7 +224,7 @@ class Model:
         def run(block: HostArray) -> tuple[HostArray, PyTree]:
             return jax.tree.map(np.asarray, evaluate_batch(self._likelihood, block, self.mesh))
 
-        size, began = self.batch_size, time.perf_counter()
+        size, began = self.width_for(positions.shape[1]), time.perf_counter()
         blocks = split_into_blocks(positions, size)
         # With a ledger, an interruption should lose only the batches that are running.
         step = (MAX_THREADS if self._threaded else 1) if self.ledger else len(blocks)

@@ -64,13 +64,18 @@ def _callback_key(callback: Any) -> Hashable:
     return function.__code__, id(function.__globals__), *map(_object_key, held), callback.in_tree
 
 
+def _remembered_key(jaxpr: Jaxpr, seen: dict[int, Hashable]) -> Hashable:
+    if id(jaxpr) not in seen:
+        seen[id(jaxpr)] = _jaxpr_key(jaxpr, seen)
+    return seen[id(jaxpr)]
+
+
 def _key(value: Any, seen: dict[int, Hashable]) -> Hashable:
     if isinstance(value, ClosedJaxpr):
-        return _key(value.jaxpr, seen), *map(_array_key, value.consts)
+        # Later versions of JAX have one class for both, so this must not recurse.
+        return _remembered_key(value.jaxpr, seen), *map(_array_key, value.consts)
     if isinstance(value, Jaxpr):
-        if id(value) not in seen:
-            seen[id(value)] = _jaxpr_key(value, seen)
-        return seen[id(value)]
+        return _remembered_key(value, seen)
     if isinstance(value, tuple | list):
         return tuple(_key(item, seen) for item in value)
     if isinstance(value, np.ndarray | jax.Array):

@@ -8,7 +8,7 @@ from tmmcm.model.model import Model
 
 
 def _best_of_prior(model: Model, most_evaluations: float) -> Evaluations:
-    draws, size = model.description.prior_draws, model.batch_size
+    draws, size = model.description.prior_draws, model.narrow_size
     assert draws is not None
     count = int(max(min(draws.shape[1], most_evaluations), 1))
     for begin in range(0, count, size):

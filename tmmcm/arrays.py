@@ -1,0 +1,240 @@
+"""One array namespace with two meanings, so that the warm-up is written once.
+
+On NumPy arrays it runs at once, with Python's loops, and skips whatever a mask leaves out. On JAX
+arrays every shape is fixed and every loop is JAX's, so that it can be traced. Compiling the fits
+takes longer than most whole runs, which is why `sample` takes the first way.
+
+A key is two uint32 words. The two ways draw different numbers from it.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from tmmcm.cores import map_tasks
+from tmmcm.types import AnyArray
+
+Tree = TypeVar("Tree")
+
+
+def working_dtype() -> np.dtype[Any]:
+    return np.dtype(jax.dtypes.canonicalize_dtype(float))
+
+
+def entry(tree: Tree, index: Any) -> Tree:
+    """One of several trees that are stacked along a first axis."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def all_finite(tree: Any) -> AnyArray:
+    leaves = jax.tree.leaves(tree)
+    xp = _TRACED if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves) else _HOST
+    return xp.stack([xp.isfinite(leaf).all() for leaf in leaves]).all()
+
+
+class _Namespace:
+    def __getattr__(self, name: str) -> Any:
+        raise NotImplementedError
+
+    def put_entry(self, tree: Tree, index: Any, value: Tree) -> Tree:
+        """Replace one of several trees that are stacked along a first axis."""
+        return jax.tree.map(lambda stacked, leaf: self.put(stacked, index, leaf), tree, value)
+
+    def choice(self, key: AnyArray, weights: AnyArray, count: int) -> AnyArray:
+        """Independent indices, each drawn in proportion to `weights`."""
+        xp = self
+        edges = xp.cumsum(weights)
+        ticks = xp.uniform(key, (count,)) * edges[-1]
+        return xp.minimum(xp.searchsorted(edges, ticks, side="right"), len(weights) - 1)
+
+    def each_where(self, mask: AnyArray, chosen: Tree, other: Tree) -> Tree:
+        """Column by column, in every leaf."""
+        return jax.tree.map(lambda *both: self.where(mask, *both), chosen, other)
+
+    def copies(self, tree: Tree, count: int) -> Tree:
+        return jax.tree.map(lambda leaf: self.stack([leaf] * count), tree)
+
+
+class _Host(_Namespace):
+    def __init__(self) -> None:
+        vars(self).update({k: v for k, v in vars(np).items() if not hasattr(_Host, k)})
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(np, name)
+
+    def while_loop(self, goes_on: Callable[[Tree], Any], step: Callable, state: Tree) -> Tree:
+        while goes_on(state):
+            state = step(state)
+        return state
+
+    def repeat(self, count: Any, step: Callable[[Any, Tree], Tree], state: Tree) -> Tree:
+        for index in range(count):
+            state = step(index, state)
+        return state
+
+    def when(self, condition: Any, step: Callable[[Tree], Tree], state: Tree) -> Tree:
+        return step(state) if condition else state
+
+    def choose(self, condition: Any, chosen: Tree, other: Tree) -> Tree:
+        return chosen if condition else other
+
+    def tabulate(self, function: Callable[[Any], Any], count: int, threaded: bool = False) -> Any:
+        """`function` of 0, 1, ..., stacked along a first axis."""
+        rows = map_tasks(function, range(count), threaded)
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *rows)
+
+    def put(self, array: AnyArray, index: Any, value: Any) -> AnyArray:
+        array = array.copy()
+        array[index] = value
+        return array
+
+    def append_row(self, rows: AnyArray, count: Any, row: AnyArray) -> AnyArray:
+        """As `put`, without a copy: for a buffer that nothing reads but through `head`."""
+        rows[count] = row
+        return rows
+
+    def among(self, mask: AnyArray, *arrays: AnyArray) -> list[AnyArray]:
+        """The columns that `mask` picks, or all: the others must make no difference."""
+        return [np.compress(mask, array, axis=-1) for array in arrays]
+
+    def head(self, array: AnyArray, count: Any) -> AnyArray:
+        """The first `count` rows, or all: the others must make no difference."""
+        return array[:count]
+
+    def size_hint(self, wanted: Any, fixed: int) -> int:
+        """The size that suits the data, or a fixed one."""
+        return int(wanted)
+
+    def apply_where(
+        self, mask: AnyArray, function: Callable, columns: AnyArray, others: AnyArray
+    ) -> AnyArray:
+        """`function` of the columns that `mask` picks, and `others` elsewhere."""
+        if not mask.any():
+            return others
+        return self.put(others, (..., mask), function(np.compress(mask, columns, axis=-1)))
+
+    def attempt(self, fit: Callable[[], Tree], fallback: Tree) -> tuple[Tree, Any]:
+        """What `fit` returns if all of it is finite, or else `fallback`; and which it is."""
+        try:
+            fitted = fit()
+        except np.linalg.LinAlgError:
+            return fallback, np.False_
+        return (fitted, np.True_) if all_finite(fitted) else (fallback, np.False_)
+
+    def bincount(self, bins: AnyArray, weights: AnyArray, length: int) -> AnyArray:
+        return np.bincount(bins, weights, length)
+
+    def split_key(self, key: AnyArray, count: int = 2) -> AnyArray:
+        return np.random.SeedSequence(key, spawn_key=(0,)).generate_state(2 * count).reshape(-1, 2)
+
+    def fold_in(self, key: AnyArray, number: Any) -> AnyArray:
+        return np.random.SeedSequence(key, spawn_key=(1, int(number))).generate_state(2)
+
+    def normal(self, key: AnyArray, shape: tuple[int, ...]) -> AnyArray:
+        return np.random.default_rng(key).standard_normal(shape)
+
+    def uniform(self, key: AnyArray, shape: tuple[int, ...]) -> AnyArray:
+        return np.random.default_rng(key).random(shape)
+
+
+class _Traced(_Namespace):
+    def __getattr__(self, name: str) -> Any:
+        return getattr(jnp, name)
+
+    def while_loop(self, goes_on: Callable[[Tree], Any], step: Callable, state: Tree) -> Tree:
+        return jax.lax.while_loop(goes_on, step, state)
+
+    def repeat(self, count: Any, step: Callable[[Any, Tree], Tree], state: Tree) -> Tree:
+        return jax.lax.fori_loop(0, count, step, state)
+
+    def when(self, condition: Any, step: Callable[[Tree], Tree], state: Tree) -> Tree:
+        # Under vmap a `cond` always runs its branch; a loop runs only if some member needs it.
+        start = jnp.asarray(condition), state
+        return jax.lax.while_loop(lambda s: s[0], lambda s: (~s[0], step(s[1])), start)[1]
+
+    def choose(self, condition: Any, chosen: Tree, other: Tree) -> Tree:
+        return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+    def tabulate(self, function: Callable[[Any], Any], count: int, threaded: bool = False) -> Any:
+        return jax.lax.map(function, jnp.arange(count))
+
+    def put(self, array: AnyArray, index: Any, value: Any) -> AnyArray:
+        array = jnp.asarray(array)
+        return array.at[index].set(jnp.asarray(value, array.dtype), unique_indices=True)
+
+    append_row = put
+
+    def among(self, mask: AnyArray, *arrays: AnyArray) -> list[AnyArray]:
+        return list(arrays)
+
+    def head(self, array: AnyArray, count: Any) -> AnyArray:
+        return array
+
+    def size_hint(self, wanted: Any, fixed: int) -> int:
+        return fixed
+
+    def apply_where(
+        self, mask: AnyArray, function: Callable, columns: AnyArray, others: AnyArray
+    ) -> AnyArray:
+        return jnp.where(mask, function(columns), others)
+
+    def attempt(self, fit: Callable[[], Tree], fallback: Tree) -> tuple[Tree, Any]:
+        fitted = fit()
+        succeeded = all_finite(fitted)
+        return self.choose(succeeded, fitted, fallback), succeeded
+
+    def bincount(self, bins: AnyArray, weights: AnyArray, length: int) -> AnyArray:
+        # By sorting, as a scatter with repeated indices is slow and irreproducible on a GPU.
+        bins, weights = jax.lax.sort((bins, weights), num_keys=1)
+        totals = jnp.concatenate([jnp.zeros(1), jnp.cumsum(weights)])
+        return jnp.maximum(jnp.diff(totals[jnp.searchsorted(bins, jnp.arange(length + 1))]), 0)
+
+    def split_key(self, key: AnyArray, count: int = 2) -> AnyArray:
+        return jax.random.key_data(jax.random.split(_typed(key), count))
+
+    def fold_in(self, key: AnyArray, number: Any) -> AnyArray:
+        return jax.random.key_data(jax.random.fold_in(_typed(key), number))
+
+    def normal(self, key: AnyArray, shape: tuple[int, ...]) -> AnyArray:
+        return jax.random.normal(_typed(key), shape)
+
+    def uniform(self, key: AnyArray, shape: tuple[int, ...]) -> AnyArray:
+        return jax.random.uniform(_typed(key), shape)
+
+
+def _typed(key: AnyArray) -> jax.Array:
+    return jax.random.wrap_key_data(key, impl="threefry2x32")
+
+
+def as_words(key: jax.Array) -> jax.Array:
+    """Two words from any kind of JAX key."""
+    return jax.random.bits(key, (2,), jnp.uint32)
+
+
+_HOST, _TRACED = _Host(), _Traced()
+
+
+def namespace(array: Any) -> Any:
+    return _HOST if isinstance(array, np.ndarray | np.generic | float | int) else _TRACED
+
+
+def tiny(array: AnyArray) -> float:
+    """A positive number whose square, and whose inverse's, still fit the array's type."""
+    return float(np.finfo(array.dtype).tiny) ** 0.4
+
+
+def log_sum(terms: AnyArray) -> AnyArray:
+    """logsumexp over the first axis, at a fraction of SciPy's overhead."""
+    xp = namespace(terms)
+    largest = xp.maximum(terms.max(axis=0), -1e37)
+    total = xp.exp(xp.maximum(terms - largest, -80)).sum(axis=0)
+    return terms.max(axis=0) + xp.log(total)
+
+
+def squared_norms(columns: AnyArray) -> AnyArray:
+    if isinstance(columns, jax.Array):
+        return jnp.sum(columns * columns, axis=0)
+    return np.einsum("i...,i...->...", columns, columns)

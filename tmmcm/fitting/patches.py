@@ -1,0 +1,125 @@
+"""Fit a mixture of patches to weighted points, by EM that splits the patches that fit worst."""
+
+import jax
+import numpy as np
+
+from tmmcm.arrays import entry, log_sum, namespace, tiny
+from tmmcm.fitting.moments import Gaussian, fit_gaussian
+from tmmcm.maps.patches import Patch, num_parents, num_terms, quadratic_terms
+from tmmcm.types import AnyArray
+
+_LEAST_CLAIM = 0.02  # A point that a patch has less of is left out of its fit.
+_TERM_EVIDENCE = 5.0  # The squared t statistic below which a term of a bend is dropped.
+_CAUTION = 1.0  # How much a patch is widened for each parameter that it has for each point.
+
+
+def least_points(dimension: int) -> int:
+    """Effective points, below which a patch is not worth fitting."""
+    return 5 * dimension + 20
+
+
+def straight_patch(gaussian: Gaussian) -> Patch:
+    xp, dimension = namespace(gaussian.mean), len(gaussian.mean)
+    bends = xp.zeros((dimension, num_terms(num_parents(dimension))))
+    return Patch(gaussian.as_map(), bends, xp.ones(dimension))
+
+
+def _principal_axes(gaussian: Gaussian, units: AnyArray) -> Gaussian:
+    left, lengths, _ = namespace(units).linalg.svd(gaussian.factor / units[:, None])
+    return Gaussian(gaussian.mean, units[:, None] * left * lengths)
+
+
+def _fit_patch(points: AnyArray, weights: AnyArray, units: AnyArray, may_bend: bool) -> Patch:
+    xp, dimension, size = namespace(points), len(points), 1 / (weights @ weights)
+    frame = _principal_axes(fit_gaussian(points, weights), units)
+    if not may_bend:
+        return straight_patch(frame)
+    axes = frame.whiten(points)
+    terms = quadratic_terms(axes)
+    # The terms are nested, so one factorisation serves the regressions of all the axes.
+    scaled, ridge = terms * xp.sqrt(weights), float(np.finfo(points.dtype).eps) ** 0.6
+    inverse_root = xp.linalg.inv(xp.linalg.cholesky(scaled @ scaled.T + ridge * xp.eye(len(terms))))
+    counts = num_terms(xp.minimum(xp.arange(dimension), num_parents(dimension)))
+    is_allowed = xp.arange(len(terms)) < xp.minimum(counts, size / 4)[:, None]
+    gains = is_allowed * ((axes * weights) @ terms.T @ inverse_root.T)
+    noise = xp.maximum(1 - (gains**2).sum(axis=1), ridge)[:, None] / (0.75 * size)
+    gains *= xp.maximum(1 - _TERM_EVIDENCE * noise / (gains**2 + tiny(gains)), 0)
+    bends = gains @ inverse_root
+    variances = (axes - bends @ terms) ** 2 @ weights
+    num_fitted = dimension + (gains != 0).sum(axis=1)
+    return Patch(frame.as_map(), bends, xp.sqrt(variances * (1 + 2 * _CAUTION * num_fitted / size)))
+
+
+def _sizes(claimed: AnyArray) -> AnyArray:
+    return claimed.sum(axis=-1) ** 2 / ((claimed**2).sum(axis=-1) + tiny(claimed) ** 2)
+
+
+def claims_of(log_parts: AnyArray, shares: AnyArray) -> AnyArray:
+    """(part, count): each part's share of each point."""
+    xp = namespace(log_parts)
+    terms = log_parts + xp.log(shares)[:, None]
+    return xp.nan_to_num(xp.exp(terms - log_sum(terms)))
+
+
+def split(
+    key: AnyArray,
+    points: AnyArray,
+    weights: AnyArray,
+    claims: AnyArray,
+    misfits: AnyArray,
+    most: AnyArray,
+) -> AnyArray:
+    """Claims in which patches with too few points have gone, and those whose points have the
+    greatest `misfits` are cut in two, until there are `most`. No patch is cut twice."""
+    xp, least = namespace(points), least_points(len(points))
+    sizes, units = _sizes(claims * weights), _units(points, weights)
+    alive = (sizes >= least) | (sizes == sizes.max())
+    # Points that have lost their patch go to the next best.
+    claims = (claims + tiny(claims)) * alive[:, None]
+    claims /= claims.sum(axis=0)
+    needs = (sizes > 3 * least) * (claims @ (weights * misfits))
+    worst, free = xp.argsort(-needs), xp.argsort(alive, stable=True)
+
+    def cut(rank: AnyArray, claims: AnyArray) -> AnyArray:
+        claim = claims[worst[rank]]
+        own, shares = xp.among(claim > _LEAST_CLAIM, points, claim * weights)
+        frame = _principal_axes(fit_gaussian(own, shares / shares.sum()), units)
+        axes = frame.whiten(own)
+        # Across the axis that most of the skew and curvature lie along, more or less.
+        lean = (axes * (axes**2).sum(axis=0)) @ shares / shares.sum()
+        bend = xp.abs(axes**2 @ (axes * shares).T).sum(axis=1) / shares.sum()
+        noise = xp.normal(xp.fold_in(key, rank), lean.shape)
+        axis = xp.argmax(bend * xp.exp(0.3 * noise) + 0.3 / (1 + xp.arange(len(lean))))
+        side = frame.as_map().whiten[axis] @ (points - frame.mean[:, None]) > 0
+        return xp.put(xp.put(claims, free[rank], claim * side), worst[rank], claim * ~side)
+
+    return xp.repeat(xp.clip(most - alive.sum(), 0, (needs > 0).sum()), cut, claims)
+
+
+def _units(points: AnyArray, weights: AnyArray) -> AnyArray:
+    return namespace(points).sqrt((points - (points @ weights)[:, None]) ** 2 @ weights)
+
+
+def fit_patches(
+    previous: Patch, points: AnyArray, weights: AnyArray, claims: AnyArray, may_bend: bool = True
+) -> tuple[Patch, AnyArray]:
+    """Each patch fitted to its claim on the points, and its mass: 0 if the fit has failed."""
+    xp, units = namespace(points), _units(points, weights)
+    claimed = weights * claims * (claims > _LEAST_CLAIM)
+    is_fitted = _sizes(claimed) > len(points) + 2
+
+    def fit(index: AnyArray) -> tuple[Patch, AnyArray]:
+        def refit(old: tuple[Patch, AnyArray]) -> tuple[Patch, AnyArray]:
+            own, shares = xp.among(claimed[index] > 0, points, claimed[index])
+            patch, worked = xp.attempt(
+                lambda: _fit_patch(own, shares / shares.sum(), units, may_bend), old[0]
+            )
+            return patch, worked * shares.sum()
+
+        return xp.when(is_fitted[index], refit, (entry(previous, index), xp.zeros(())))
+
+    return xp.tabulate(fit, len(claims))
+
+
+def joined(*patches: Patch) -> Patch:
+    return jax.tree.map(lambda *leaves: namespace(leaves[0]).concatenate(leaves), *patches)

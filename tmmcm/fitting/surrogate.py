@@ -1,0 +1,113 @@
+"""Fit the surrogate to values of the log density."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from tmmcm.arrays import namespace
+from tmmcm.fitting.moments import Gaussian
+from tmmcm.fitting.soap import soap
+from tmmcm.fitting.weights import resample
+from tmmcm.maps.blocks import call
+from tmmcm.proposals.surrogate import DEPTH, WIDTH, Network, Surrogate
+from tmmcm.types import AnyArray
+
+_NUM_POINTS = 2**15  # Drawn from the record for one fit, so that every fit has one shape.
+_BATCH = 256
+_LEARNING_RATE = 6e-3
+_MOST_SPREAD = 300.0  # Standard deviations. Farther points would swamp the gradients.
+_FAR_WEIGHT = 0.25  # Of a point far below the posterior, which only has to stay there.
+
+
+class _Data(NamedTuple):
+    inputs: Array
+    values: Array
+    depth: Array  # Nats below the offset, past which values are squashed.
+
+
+def blank_surrogate(key: AnyArray, gaussian: Gaussian) -> Surrogate:
+    """The log density of `gaussian`, ready to be trained."""
+    xp, dimension = namespace(key), len(gaussian.mean)
+    first_key, hidden_key = xp.split_key(key)
+    direct = xp.put(xp.eye(dimension + 6, dimension + 1, -2), (dimension + 2, -1), 0)
+    network = Network(
+        0.5 * xp.normal(first_key, (WIDTH, dimension + 1)) / (dimension + 1) ** 0.5,
+        0.5 * xp.normal(hidden_key, (DEPTH - 1, WIDTH, WIDTH + 1)) / WIDTH**0.5,
+        1e-3 * xp.normal(key, (dimension + 6, WIDTH + 1)),
+        xp.put(direct, (1, -1), 3.0),
+    )
+    network = jax.tree.map(lambda matrix: matrix.astype(np.float32), network)
+    return Surrogate(gaussian.as_map(), xp.zeros(()), network)
+
+
+def _reframed(surrogate: Surrogate, gaussian: Gaussian, offset: AnyArray) -> Surrogate:
+    """The same shape, in coordinates in which `gaussian` is white."""
+    xp, old, network = namespace(gaussian.mean), surrogate.frame, surrogate.network
+    linear, shift = old.whiten @ gaussian.factor, old.whiten @ (gaussian.mean - old.centre)
+
+    def absorb(matrix: AnyArray) -> AnyArray:
+        biases = matrix[:, -1] + matrix[:, :-1] @ shift
+        return xp.column_stack([matrix[:, :-1] @ linear, biases]).astype(np.float32)
+
+    network = network._replace(first=absorb(network.first), direct=absorb(network.direct))
+    return Surrogate(gaussian.as_map(), offset, network)
+
+
+def _squashed(values: Array, depth: Array) -> Array:
+    below = jnp.maximum(-values - depth, 0)
+    return jnp.maximum(values, -depth) - 0.5 * depth * jnp.log1p(below / (0.5 * depth))
+
+
+def _loss(network: Network, data: _Data) -> Array:
+    predicted, log_odds = network(data.inputs)
+    is_finite = jnp.isfinite(data.values)
+    wanted = _squashed(jnp.where(is_finite, data.values, 0), data.depth)
+    errors = _squashed(predicted, data.depth) - wanted
+    # An error matters less the farther below the posterior both values lie.
+    scales = 0.3 + jnp.maximum(-jax.lax.stop_gradient(wanted + jnp.maximum(errors, 0)), 0) / 8
+    misfits = jnp.sqrt(1 + (errors / scales) ** 2)
+    return jnp.mean(
+        jnp.where(is_finite, misfits + jax.nn.softplus(-log_odds), jax.nn.softplus(log_odds))
+    )
+
+
+def _train(network: Network, data: _Data, num_steps: Array) -> Network:
+    def gradient(network: Network, step: Array) -> Network:
+        start = step % (_NUM_POINTS // _BATCH) * _BATCH
+        inputs, values = (jax.lax.dynamic_slice_in_dim(a, start, _BATCH, -1) for a in data[:2])
+        return jax.grad(_loss)(network, _Data(inputs, values, data.depth))
+
+    return soap(gradient, network, num_steps, _LEARNING_RATE)
+
+
+def fit_surrogate(
+    key: AnyArray,
+    previous: Surrogate,
+    points: AnyArray,
+    values: AnyArray,
+    exists: AnyArray,
+    gaussian: Gaussian,
+    typical: AnyArray,
+    num_steps: AnyArray,
+) -> Surrogate:
+    """Train on from `previous`. `gaussian` and `typical` are the posterior's rough shape and its
+    usual log density, which say where the fit must be good."""
+    xp, dimension = namespace(points), len(points)
+    pick_key, shuffle_key = xp.split_key(key)
+    points, values, exists = xp.among(exists, points, values, exists)
+    inputs, depth = gaussian.whiten(points), 6 + 2 * dimension**0.5
+    exists = exists & (xp.abs(inputs).max(axis=0) < _MOST_SPREAD)
+    chosen = resample(
+        pick_key, exists * xp.where(values > typical - 2 * depth, 1, _FAR_WEIGHT), _NUM_POINTS
+    )
+    chosen = chosen[xp.argsort(xp.uniform(shuffle_key, (_NUM_POINTS,)))]
+    values = xp.where(values > -np.inf, xp.maximum(values - typical, -1e30), -np.inf)
+    data = _Data(inputs[:, chosen], values[chosen], xp.asarray(depth))
+    data = jax.tree.map(lambda array: array.astype(np.float32), data)
+
+    start = _reframed(previous, gaussian, typical)
+    trained = call(_train, start.network, data, xp.asarray(num_steps, np.int32))
+    return Surrogate(start.frame, typical, jax.tree.map(xp.asarray, trained))

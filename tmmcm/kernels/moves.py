@@ -1,0 +1,64 @@
+"""The moves of the default kernel, for many chains at once. Points are columns.
+
+A fresh draw is best wherever the proposal is good. The two local moves are for where it is not,
+or where the density has changed since it was learned.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from tmmcm.arrays import entry, namespace, squared_norms
+from tmmcm.kernels.differential import jump
+from tmmcm.maps.base import Map
+from tmmcm.maps.bounds import Located
+from tmmcm.proposals.screened import Proposal
+
+TURN, JUMP, DRAW = range(3)
+_FREEDOM = 6
+_ANGLE_SPREAD = 0.6  # Some turns are far smaller than the rest, for corners where the map is poor.
+
+
+class Move(NamedTuple):
+    points: Array
+    log_corrections: Array  # The log density of the way back, over that of the way there.
+    kinds: Array
+    is_scaled: Array  # By the step size of its kind.
+
+
+def _turn(key: Array, transport: Map, angle: Array, points: Array) -> tuple[Array, Array]:
+    """Crank-Nicolson for a Student t reference (Kamatani, 2018): turn towards a fresh draw. A
+    normal reference would drag a chain in from every tail that the map makes too light."""
+    dimension, count = points.shape
+    normals = namespace(key).normal(key, (1 + _FREEDOM + 2 * dimension, count))
+    angles = jnp.minimum(angle * jnp.exp(_ANGLE_SPREAD * normals[0]), jnp.pi / 2)
+    here, log_det_here = transport._forward(points)
+    radii = _FREEDOM + squared_norms(here)
+    fresh = normals[-dimension:] * jnp.sqrt(radii / squared_norms(normals[1:-dimension]))
+    there = jnp.cos(angles) * here + jnp.sin(angles) * fresh
+    proposed, log_det_there = transport._inverse(there)
+    correction = (_FREEDOM + dimension) / 2 * jnp.log((_FREEDOM + squared_norms(there)) / radii)
+    return proposed, correction + log_det_here + log_det_there
+
+
+def propose(proposal: Proposal, key: Array, located: Located) -> Move:
+    xp, points, moves = namespace(key), located.points, proposal.moves
+    kind_key, turn_key, jump_key, draw_key = xp.split_key(key, 4)
+    count = points.shape[1]
+    kinds = xp.choice(kind_key, moves.shares, count)
+    jumps, is_scaled = jump(jump_key, moves.population, count, moves.step_sizes[JUMP])
+
+    def turn() -> tuple[Array, Array]:
+        return _turn(turn_key, entry(proposal.mixture.maps, 0), moves.step_sizes[TURN], points)
+
+    def draw() -> tuple[Array, Array]:
+        batch = proposal.sample(draw_key, count)
+        return batch.located.points, proposal.log_prob(located) - batch.log_probs
+
+    chosen = points + jumps, jnp.zeros(count, points.dtype)
+    for kind, make in ((TURN, turn), (DRAW, draw)):
+        made = jax.lax.cond((kinds == kind).any(), make, lambda same=chosen: same)
+        chosen = xp.each_where(kinds == kind, made, chosen)
+    return Move(*chosen, kinds, is_scaled | (kinds == TURN))

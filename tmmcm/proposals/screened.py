@@ -1,0 +1,135 @@
+"""The whole proposal: draws from a mixture, of which only the promising reach the model.
+
+A draw is kept with a known probability, so what is kept has a known density, up to a constant.
+Metropolis-Hastings needs no more, and stays exact however wrong the surrogate is.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from tmmcm.arrays import entry, namespace, working_dtype
+from tmmcm.maps.base import Map, compose
+from tmmcm.maps.blocks import blockwise
+from tmmcm.maps.bounds import Box, Located
+from tmmcm.proposals.mixture import Mixture
+from tmmcm.proposals.surrogate import Surrogate
+from tmmcm.types import AnyArray
+
+_MOST_CANDIDATES = 5_000  # For each draw. Past it, a miss is returned as a draw of weight 0.
+_LEAST_BLOCK, _LARGEST_BLOCK = 4, 2**15  # Candidates drawn at once.
+_WALL_POWER = 0.1  # Draws past a wall are kept far more often than a flat density would ask.
+_MOST_REACH = 5.0  # Nats by which `reach` may favour a point.
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Screen:
+    """Keeps a draw in proportion to its weight under the surrogate, up to a `level`."""
+
+    surrogate: Surrogate
+    level: AnyArray
+    log_floor: AnyArray  # No draw's chance is lower. At 0 the screen is off, and costs nothing.
+    reach: AnyArray  # From 0 to 1: how much the surrogate's tails are flattened.
+
+    def log_density(self, points: AnyArray) -> AnyArray:
+        values = blockwise(_predict, self.surrogate, points)
+        below = self.surrogate.offset - values
+        return values + namespace(values).clip(self.reach * below, 0, _MOST_REACH)
+
+
+def _predict(surrogate: Surrogate, points: Array) -> Array:
+    return surrogate.log_density(points)
+
+
+class Moves(NamedTuple):
+    """How a chain mixes turns through the map, differential jumps, and draws that are fresh."""
+
+    shares: AnyArray
+    step_sizes: AnyArray  # Of the first two.
+    population: AnyArray  # Posterior points, whose differences make the jumps.
+
+
+class Batch(NamedTuple):
+    located: Located
+    log_probs: AnyArray  # Of the mixture, plus the log chance of being kept.
+    num_drawn: AnyArray  # With those that were not kept, which have weight 0 and cost nothing.
+
+    @staticmethod
+    def empty(xp: Any, dimension: int, count: int) -> "Batch":
+        points, row = xp.zeros((dimension, count)), xp.zeros(count)
+        return Batch(Located(points, points, row, row, row > 0), row, xp.zeros((), int))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Proposal:
+    """All that warm-up learns, as an immutable pytree: give it to `auto`, or to `save`."""
+
+    box: Box
+    mixture: Mixture
+    screen: Screen | None
+    pass_rate: AnyArray  # The share of draws that are kept, roughly.
+    moves: Moves
+
+    @property
+    def transport(self) -> Map:
+        """The one map that spans the posterior best."""
+        return compose(self.box, entry(self.mixture.maps, 0))
+
+    def score(self, located: Located) -> tuple[AnyArray, AnyArray]:
+        """The log density of the mixture, and the log chance of being kept."""
+        xp, screen = namespace(located.points), self.screen
+        log_probs = self.mixture.log_prob(located.points)
+        log_keeps = xp.minimum(_WALL_POWER * located.wall_log_dets + 0.3, 0)
+
+        def screened(log_keeps: AnyArray) -> AnyArray:
+            assert screen is not None
+            excess = screen.log_density(located.points) - log_probs - screen.level
+            return log_keeps + xp.clip(xp.fmax(excess, -np.inf), screen.log_floor, 0)
+
+        if screen is not None:
+            log_keeps = xp.when(screen.log_floor < 0, screened, log_keeps)
+        return log_probs, xp.where(located.is_inside & (log_probs > -np.inf), log_keeps, -np.inf)
+
+    def log_prob(self, located: Located) -> AnyArray:
+        """In the coordinates without bounds, and up to a constant: the pass rate."""
+        return sum(self.score(located))
+
+    def _candidates(self, key: AnyArray, count: int) -> tuple[Located, AnyArray, AnyArray]:
+        xp = namespace(key)
+        draw_key, keep_key = xp.split_key(key)
+        # Rounded first, so that the point that is scored is the point that is evaluated.
+        points = self.mixture.sample(draw_key, count)
+        located = self.box.locate(points.astype(working_dtype()).astype(points.dtype))
+        log_uniforms = xp.log(xp.uniform(keep_key, (count,)))
+        log_probs, log_keeps = self.score(located)
+        return located, log_probs + log_keeps, log_uniforms < log_keeps
+
+    def sample(self, key: AnyArray, count: int) -> Batch:
+        """`count` independent draws that the screen has kept."""
+        xp = namespace(key)
+
+        def add_block(state: tuple[AnyArray, Batch]) -> tuple[AnyArray, Batch]:
+            filled, batch = state
+            wanted = xp.minimum(1.03 * (count - filled) / self.pass_rate + 16, _LARGEST_BLOCK)
+            size = xp.size_hint(wanted, max(count // 4, 1 if self.screen is None else _LEAST_BLOCK))
+            located, log_probs, is_kept = self._candidates(xp.fold_in(key, batch.num_drawn), size)
+            has_given_up = batch.num_drawn > min(_MOST_CANDIDATES * count, 2**29)
+            log_probs = xp.where(is_kept, log_probs, np.inf)
+            located = located._replace(is_inside=is_kept)
+            ranks = filled + xp.cumsum(is_kept | has_given_up)
+            sources = xp.minimum(xp.searchsorted(ranks, xp.arange(count) + 1), size - 1)
+            kept = jax.tree.map(
+                lambda old, new: xp.where(xp.arange(count) < filled, old, new[..., sources]),
+                batch[:2],
+                (located, log_probs),
+            )
+            used = xp.where(ranks[-1] < count, size, sources[-1] + 1)
+            return ranks[-1], Batch(*kept, batch.num_drawn + used)
+
+        empty = Batch.empty(xp, self.mixture.dimension, count)
+        return xp.while_loop(lambda s: s[0] < count, add_block, (xp.zeros((), int), empty))[1]

@@ -1,0 +1,58 @@
+"""A network that stands in for the log density.
+
+Its output is a free term minus half a squared norm, like a least-squares misfit. A thin ridge is
+then just the place where a smooth function passes through zero.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from tmmcm.maps.affine import Affine
+from tmmcm.maps.base import matmul
+
+WIDTH = 48
+DEPTH = 3
+_VALID_MARGIN = 2.0  # Log odds added before a region is thought to have no density.
+
+
+class Network(NamedTuple):
+    """Matrices in float32, each with its biases in a last column."""
+
+    first: Array
+    hidden: Array
+    last: Array  # To the free term, the log odds of a finite density, and the residuals.
+    direct: Array  # The same, straight from the inputs: alone it makes a Gaussian.
+
+    def __call__(self, inputs: Array) -> tuple[Array, Array]:
+        """The value where the density is finite, and the log odds that it is."""
+        features = _activate(_affine(self.first, inputs))
+        for matrix in self.hidden:
+            features = features + _activate(_affine(matrix, features))
+        outputs = _affine(self.last, features) + _affine(self.direct, inputs)
+        free = outputs[0] / jnp.sqrt(1 + (outputs[0] / 20) ** 2)  # Bounded, so tails fall.
+        return free - 0.5 * jnp.sum(outputs[2:] ** 2, axis=0), outputs[1]
+
+
+def _affine(matrix: Array, columns: Array) -> Array:
+    return matmul(matrix[:, :-1], columns) + matrix[:, -1:]
+
+
+def _activate(x: Array) -> Array:
+    return x * jnp.tanh(x) * 0.5 + 0.5 * x
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Surrogate:
+    frame: Affine
+    offset: Array
+    network: Network
+
+    def log_density(self, points: Array) -> Array:
+        value, log_odds = self.network(self.frame._forward(points)[0].astype(jnp.float32))
+        value += jax.nn.log_sigmoid(log_odds + _VALID_MARGIN)
+        return self.offset + jnp.fmax(value, -1e30).astype(points.dtype)

@@ -1,0 +1,65 @@
+"""What the finders say against a proposal. Chains that share it cannot see what it misses; the
+populations moved without it, so they can."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tmmcm.arrays import namespace
+from tmmcm.proposals.screened import Proposal
+from tmmcm.types import AnyArray
+from tmmcm.warmup.climb import MAX_SUMMITS
+from tmmcm.warmup.find import Testimony
+
+_LEAST_VISITS = 5  # Expected in a whole run, for each share of the mass that a region holds.
+_MOST_MISSED = 0.02  # Of the mass. A population's weights are too rough for a finer bar.
+_SAME_MASS = 5.0  # Nats by which two searches may differ and yet have found the same.
+_FAR_BELOW = 15.0  # Nats under the evidence, from which a search has found nothing that counts.
+
+
+class Doubts(NamedTuple):
+    missed_mass: AnyArray  # As a share of what the proposal covers.
+    missed_point: AnyArray  # One of those that stand for it.
+    is_rugged: AnyArray  # No two finders agree, or there are more modes than room for them.
+    is_unconfirmed: AnyArray  # No search has reached, by itself, where the mass was found.
+
+    @property
+    def is_missing_mass(self) -> AnyArray:
+        return self.missed_mass > _MOST_MISSED
+
+    @property
+    def is_grave(self) -> AnyArray:
+        return self.is_missing_mass | self.is_rugged
+
+    @property
+    def evidence_error(self) -> AnyArray:
+        xp = namespace(self.missed_mass)
+        return xp.where(self.is_rugged, np.inf, xp.log1p(self.missed_mass))
+
+
+def doubts(
+    proposal: Proposal, testimony: Testimony, log_evidence: AnyArray, num_draws: AnyArray
+) -> Doubts:
+    xp, witnesses = namespace(testimony.search_masses), testimony.witnesses
+    points = xp.concatenate(witnesses.points, axis=1)
+    log_probs = proposal.log_prob(proposal.box.locate(points)) - xp.log(proposal.pass_rate)
+    excess = xp.fmax(witnesses.log_targets.ravel() - log_probs - log_evidence, -np.inf)
+    # Where the target is w times denser than the proposal, a region with mass m gets n m / w draws.
+    is_missed = excess > xp.log(_MOST_MISSED * num_draws / _LEAST_VISITS + 20)
+    # A population's own evidence is too rough to be believed where it claims more than ours.
+    masses = xp.exp(xp.minimum(witnesses.log_evidence - log_evidence, 0))
+    missed = xp.nan_to_num(is_missed.reshape(len(masses), -1).mean(axis=1) * masses)
+    is_worst = xp.arange(len(excess)) // witnesses.log_targets.shape[1] == xp.argmax(missed)
+
+    first, second = testimony.search_masses
+    is_unconfirmed = ~xp.isnan(first) & ~testimony.is_confirmed
+    # Two searches that end on one low plain have only failed. Two that end apart have been lucky
+    # or unlucky among many modes, and so has the run.
+    only_failed = (xp.abs(first - second) < _SAME_MASS) & (first < log_evidence - _FAR_BELOW)
+    is_rugged = is_unconfirmed & ~xp.isnan(second) & ~only_failed
+    return Doubts(
+        missed.max(),
+        points[:, xp.argmax(xp.where(is_worst, excess, -np.inf))],
+        is_rugged | (testimony.num_modes >= MAX_SUMMITS),
+        is_unconfirmed,
+    )

@@ -1,0 +1,155 @@
+"""Rounds that the surrogate leads. Every value seen trains it; the mixture is fitted to its
+draws, which cost no evaluations; and it screens the next round's."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from tmmcm.arrays import namespace
+from tmmcm.fitting.moments import fit_gaussian
+from tmmcm.fitting.surrogate import blank_surrogate, fit_surrogate
+from tmmcm.fitting.weights import reduce, temper
+from tmmcm.maps.bounds import Located
+from tmmcm.proposals.screened import Batch, Proposal, Screen
+from tmmcm.types import AnyArray
+from tmmcm.warmup.cover import NUM_FITTED
+from tmmcm.warmup.plan import Plan
+from tmmcm.warmup.refit import COVER_SHARE, Sample, refit_maps, refit_patches, reshare
+from tmmcm.warmup.rounds import Learned, prefers_local_moves
+from tmmcm.warmup.stage import Record, Stage, Told
+
+_FREE_DRAWS = (2560, 30_720)  # For each dimension, and at most: a fit's draws from the surrogate.
+_FREE_FITS = 2  # In each round.
+_TRAINING_STEPS = 600  # In each round; three times as many in the first and the last.
+_WILD_DRAWS = 30  # The heaviest are cut down, as they may be where the surrogate is wrong.
+_MAP_INTERVAL = 4  # Rounds between fits of the maps, while the patches serve better.
+# How far the surrogate's tails are flattened, at first and in the end. Early on that explores,
+# and in the end it guards tails that the surrogate underrates.
+_REACH = (0.5, 0.1)
+_COVERED = 0.97  # Of the surrogate's mass, which the screen makes the kept draws follow.
+_UNSCREENED_SHARE = 0.1  # Of kept draws, for what the surrogate has wrongly ruled out.
+_LEAST_RATE = 0.04  # Of draws that pass the screen in a round. Lower costs seconds.
+_MOST_CANDIDATES = 3e6  # For a whole run's kept draws, unless it is very long.
+_GOOD = 0.72  # An efficiency that more of a small budget would hardly raise.
+_LEAST_ROUNDS = 3
+
+
+class Guided(NamedTuple):
+    learned: Learned
+    began_at: AnyArray
+    num_rounds: AnyArray
+
+
+def _num_free(dimension: int) -> int:
+    return min(_FREE_DRAWS[0] * dimension, _FREE_DRAWS[1])
+
+
+def _free_draws(key: AnyArray, proposal: Proposal, screen: Screen) -> tuple[AnyArray, ...]:
+    """Points, and their log targets and log weights by the surrogate."""
+    xp, mixture = namespace(key), proposal.mixture
+    located = proposal.box.locate(mixture.sample(key, _num_free(mixture.dimension)))
+    is_used = located.is_inside & (located.wall_log_dets > -20)
+    points, walls, is_used = xp.among(is_used, located.points, located.wall_log_dets, is_used)
+    points = xp.where(is_used, points, 0)
+    log_targets = screen.log_density(points) + walls
+    log_weights = log_targets - mixture.log_prob(points)
+    return points, log_targets, xp.where(is_used & xp.isfinite(log_weights), log_weights, -np.inf)
+
+
+def _with_level(
+    proposal: Proposal, screen: Screen, log_weights: AnyArray, least_rate: AnyArray
+) -> Proposal:
+    """A higher level follows the surrogate more closely, and keeps fewer draws."""
+    xp, levels = namespace(log_weights), namespace(log_weights).sort(log_weights)
+    weights = xp.maximum(xp.exp(levels - levels[-1]), 1e-30)
+    below, above = xp.cumsum(weights), xp.arange(len(levels))[::-1]
+    rates = (below / weights + above) / _num_free(proposal.mixture.dimension)
+    is_high = ((below + weights * above) > _COVERED * below[-1]) | (rates < least_rate)
+    index = xp.argmax(is_high & (weights > 1e-30))
+    # The floor also bounds the seconds, should the rate have been overrated.
+    log_floor = xp.log(_UNSCREENED_SHARE * xp.clip(rates[index], least_rate, 1))
+    screen = replace(screen, level=levels[index], log_floor=log_floor)
+    return replace(proposal, screen=screen, pass_rate=rates[index])
+
+
+def _trained(key: AnyArray, state: Guided, record: Record, is_last: AnyArray) -> Screen:
+    xp, learned, screen = namespace(key), state.learned, state.learned.proposal.screen
+    assert screen is not None
+    last, is_first = learned.last.located, state.num_rounds == 0
+    weights = temper(learned.last_log_weights, 0.25 * len(last.log_dets))[0]
+
+    def fit() -> AnyArray:
+        gaussian = fit_gaussian(xp.where(weights > 0, last.points, 0), weights)
+        typical = weights @ xp.where(weights > 0, learned.last_log_targets - last.wall_log_dets, 0)
+        previous = xp.choose(is_first, blank_surrogate(key, gaussian), screen.surrogate)
+        seen = record.points.T, record.values, record.exists
+        steps = _TRAINING_STEPS * xp.where(is_first | is_last, 3, 1)
+        return fit_surrogate(xp.fold_in(key, 0), previous, *seen, gaussian, typical, steps)
+
+    return replace(screen, surrogate=xp.attempt(fit, screen.surrogate)[0])
+
+
+def _lead(key: AnyArray, plan: Plan, state: Guided, record: Record) -> Guided:
+    xp, learned = namespace(key), state.learned
+    is_last = ~_goes_on(plan, state._replace(num_rounds=state.num_rounds + 1), record)
+    train_key, fit_key, level_key = xp.split_key(key, 3)
+    progress = (record.spent - state.began_at) / (plan.most - state.began_at + 1)
+    boldness = xp.clip(1.5 * (1 - progress) * (1 - learned.efficiencies[0]), 0, 1) * ~is_last
+    reach = xp.maximum(_REACH[0] * boldness, _REACH[1])
+    screen = replace(_trained(train_key, state, record, is_last), reach=reach)
+    size = 0.05 * _num_free(plan.dimension)
+
+    def improve(index: AnyArray, proposal: Proposal) -> Proposal:
+        keys, mixture = xp.split_key(xp.fold_in(fit_key, index), 4), proposal.mixture
+        points, log_targets, log_weights = _free_draws(keys[0], proposal, screen)
+        log_weights = xp.minimum(log_weights, xp.sort(log_weights)[-_WILD_DRAWS:][0])
+        kept, weights = reduce(keys[1], temper(log_weights, size)[0], round(5 * size))
+        sample = Sample(points[:, kept], weights, log_targets[kept])
+        shares = reshare(mixture, mixture.log_parts(sample.points)[0], weights, 2 * COVER_SHARE)
+        is_due = (index == 0) & ((shares[0] > 0.2) | (state.num_rounds % _MAP_INTERVAL == 0))
+        mixture = xp.when(
+            is_due,
+            lambda mixture: refit_maps(keys[2], mixture, sample, size / 2)[0],
+            replace(mixture, shares=shares),
+        )
+        return replace(
+            proposal, mixture=refit_patches(keys[3], mixture, sample, size / 2, NUM_FITTED)
+        )
+
+    def improved() -> tuple[AnyArray, ...]:
+        proposal = xp.repeat(_FREE_FITS, improve, learned.proposal)
+        least_rate = xp.where(is_last, min(plan.total / _MOST_CANDIDATES, 0.1), _LEAST_RATE)
+        log_weights = _free_draws(level_key, proposal, screen)[2]
+        proposal = _with_level(proposal, screen, log_weights, xp.maximum(least_rate, 0.01))
+        return proposal.mixture, proposal.screen, proposal.pass_rate
+
+    old = learned.proposal
+    (mixture, screen_, rate), _ = xp.attempt(improved, (old.mixture, old.screen, old.pass_rate))
+    proposal = replace(old, mixture=mixture, screen=screen_, pass_rate=rate)
+    return Guided(learned._replace(proposal=proposal), state.began_at, state.num_rounds + 1)
+
+
+def _goes_on(plan: Plan, state: Guided, record: Record) -> AnyArray:
+    own, efficiency = record.spent - state.began_at, state.learned.efficiency
+    is_wanted = (efficiency < _GOOD) if plan.is_small else (own < 0.8 * plan.wanted(efficiency))
+    # Once a round's worth of draws would meet the target, no better proposal can pay for itself.
+    is_wanted &= 3 * own * efficiency < plan.target_ess
+    is_wanted |= plan.is_fixed | (state.num_rounds < _LEAST_ROUNDS)
+    has_room = record.spent + plan.guided_size <= plan.most
+    is_late = record.spent > (state.began_at + plan.most) / 2
+    is_wanted &= ~(is_late & prefers_local_moves(plan, state.learned))
+    return (is_wanted & has_room) | ((state.num_rounds == 0) & plan.surrogate_leads)
+
+
+def guide(plan: Plan, learned: Learned, spent: AnyArray) -> tuple[Stage, Guided]:
+    def ask(key: AnyArray, state: Guided) -> tuple[Located, Batch]:
+        batch = state.learned.proposal.sample(key, plan.guided_size)
+        return batch.located, batch
+
+    def tell(key: AnyArray, state: Guided, told: Told) -> Guided:
+        learned = state.learned.after(told.note, told.log_targets)
+        return _lead(key, plan, state._replace(learned=learned), told.record)
+
+    stage = Stage("guide", lambda state, record: _goes_on(plan, state, record), ask, tell, True)
+    return stage, Guided(learned, spent, 0 * learned.num_rounds)

@@ -1,0 +1,105 @@
+"""How warm-up shares out its evaluations. All of it is fixed before the first one."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tmmcm.types import AnyArray
+
+# Evaluations for each parameter.
+USUAL_PER_DIMENSION = 10_000
+SEARCH_FROM = 3_000  # The default searches from here on.
+SMALL_BELOW = 700  # Below it, the surrogate leads from the start.
+CLIMB_POINTS = 12  # In one step of a climb.
+
+MAX_SEARCHES = 2
+# A search costs a fixed part and a part for each parameter: its population must be large enough
+# to hold a small mode in any dimension. Easy posteriors lose all of it, and hard ones need it.
+_SEARCH_COST = (1000, 520)
+_PROBE_SHARE = 0.55  # Of a search's cost, like the next.
+_FLOOD_SHARE = 0.3
+_FINDING_SHARE = 0.85  # Of warm-up, at most: nothing can be learned until the mass is found.
+_ROUND_SHARE = 1 / 72  # Of the run. Small rounds use evaluations best, and large ones save refits.
+_MOST_FOR_SURROGATE = 32  # Dimensions, past which it seldom learns more than the map.
+_MOST_RECORDED = 150_000
+
+
+def usual_budget(dimension: int) -> int:
+    return USUAL_PER_DIMENSION * max(dimension, 2)
+
+
+class Plan(NamedTuple):
+    """In evaluations. Where a choice is None, counts decide it."""
+
+    dimension: int
+    batch_size: int  # What every request is a multiple of.
+    total: float  # Of the whole run, as far as it is known.
+    most: float  # For warm-up.
+    is_fixed: bool = False  # Warm-up is to spend all of `most`.
+    searches: bool = False
+    surrogate: bool | None = None
+    local_moves: bool | None = None
+    target_ess: float = np.inf
+
+    @property
+    def usual(self) -> int:
+        return usual_budget(self.dimension)
+
+    def whole_batches(self, count: float) -> int:
+        return max(round(count / self.batch_size), 1) * self.batch_size
+
+    @property
+    def climb_size(self) -> int:
+        return self.whole_batches(CLIMB_POINTS * self.dimension + self.batch_size / 4)
+
+    @property
+    def search_allowance(self) -> float:
+        wanted = _SEARCH_COST[0] + _SEARCH_COST[1] * self.dimension
+        return self.searches * min(wanted * (self.total / self.usual) ** 0.25, 0.3 * self.most)
+
+    @property
+    def probe_allowance(self) -> float:
+        return _PROBE_SHARE * self.search_allowance
+
+    @property
+    def flood_allowance(self) -> float:
+        return _FLOOD_SHARE * self.search_allowance
+
+    @property
+    def finding_limit(self) -> float:
+        return _FINDING_SHARE * self.most
+
+    @property
+    def round_size(self) -> int:
+        scale = min(self.total, 3 * self.most)
+        wanted = min(_ROUND_SHARE * scale, max(8192, 200 * self.dimension))
+        return self.whole_batches(max(wanted, min(30 * self.dimension, scale / 24)))
+
+    @property
+    def guided_size(self) -> int:
+        """Larger where evaluations are plentiful, as each such round takes seconds."""
+        return self.round_size * (1 if self.is_small else 2)
+
+    def wanted(self, efficiency: AnyArray) -> AnyArray:
+        """For rounds. A poor proposal has much to gain from more, and a good one has little."""
+        if self.is_fixed:
+            return self.most + 0 * efficiency
+        # What a map can learn levels off, so past the usual budget its share shrinks.
+        shrinking = min(1, self.usual / self.total) ** (0.6 * (efficiency > 0.1))
+        return (0.06 + 0.4 * (1 - efficiency) ** 2) * self.total * shrinking
+
+    @property
+    def is_small(self) -> bool:
+        return self.total < SMALL_BELOW * self.dimension
+
+    @property
+    def has_surrogate(self) -> bool:
+        return self.dimension <= _MOST_FOR_SURROGATE if self.surrogate is None else self.surrogate
+
+    @property
+    def surrogate_leads(self) -> bool:
+        return self.has_surrogate and (self.is_small or bool(self.surrogate))
+
+    @property
+    def record_room(self) -> int:
+        return int(min(self.most + self.guided_size, _MOST_RECORDED)) if self.has_surrogate else 0

@@ -1,0 +1,98 @@
+"""Send every member of a population uphill on its own, and climb from where they gather.
+
+Selection soon loses a narrow mode to chance, since its few members look no better than the rest
+until they are near its top. Here there is none, so one member is enough.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tmmcm.arrays import entry, namespace, squared_norms
+from tmmcm.fitting.moments import Gaussian
+from tmmcm.kernels.differential import jump
+from tmmcm.maps.bounds import Located
+from tmmcm.types import AnyArray
+from tmmcm.warmup.climb import Summit, climb, has_reached, is_heavy, with_summit
+from tmmcm.warmup.plan import Plan
+from tmmcm.warmup.search import Base, Population
+from tmmcm.warmup.stage import Record, Runner, Stage, Told
+
+_GROWTH, _SHRINKAGE = 1.5, 0.87  # Of a member's steps, so that a quarter of them succeed.
+_NUM_SEEDS = 16
+_CLIMB_STEPS = 20  # In all, for each heavy summit.
+_SEED_WIDTH = 0.5  # Of its member's steps.
+_LEAST_HEIGHT = 4.0  # Nats below the best member, and half a nat more for each dimension.
+
+
+class _Members(NamedTuple):
+    points: AnyArray
+    heights: AnyArray
+    step_sizes: AnyArray
+    num_steps: AnyArray
+
+
+def _scatter(plan: Plan, base: Base, population: Population) -> tuple[Stage, _Members]:
+    xp, count = namespace(population.points), len(population.heights)
+    num_steps = max(int(plan.probe_allowance / count), 1)
+
+    def ask(key: AnyArray, state: _Members) -> tuple[Located, None]:
+        jumps = state.step_sizes * jump(key, population.points, count, 1.0)[0]
+        return base.box.locate(base.wrapped(state.points + jumps)), None
+
+    def tell(_: AnyArray, state: _Members, told: Told) -> _Members:
+        heights = told.log_targets - base.log_prob(told.located)
+        moves = heights > state.heights
+        return _Members(
+            xp.where(moves, told.located.points, state.points),
+            xp.where(moves, heights, state.heights),
+            xp.minimum(state.step_sizes * xp.where(moves, _GROWTH, _SHRINKAGE), 1),
+            state.num_steps + 1,
+        )
+
+    step_sizes = xp.zeros(count) + 0.5 * population.step_size
+    start = _Members(population.points, population.heights, step_sizes, xp.zeros((), int))
+    return Stage("probe", lambda state, _: state.num_steps < num_steps, ask, tell), start
+
+
+def _seeds(members: _Members, units: AnyArray) -> tuple[Gaussian, AnyArray]:
+    """Small Gaussians, stacked, and which are worth a climb. A member that is far from every
+    better one heads a basin of its own (nearest-better clustering; Preuss, 2010)."""
+    xp, (dimension, count) = namespace(units), members.points.shape
+    points, heights, step_sizes = entry(members[:3], (..., xp.argsort(-members.heights)))
+    scaled = (points - points[:, :1]) / units[:, None]
+    squares = squared_norms(scaled) + squared_norms(scaled)[:, None] - 2 * scaled.T @ scaled
+    to_better = xp.where(xp.tri(count, k=-1, dtype=bool), squares, np.inf).min(axis=1)
+    is_high = heights > heights[0] - _LEAST_HEIGHT - dimension / 2
+    chosen = xp.argsort(-xp.where(is_high, to_better, -1))[:_NUM_SEEDS]
+    widths = _SEED_WIDTH * step_sizes[chosen, None, None] * xp.diag(units)
+    return Gaussian(points[:, chosen].T, widths), is_high[chosen]
+
+
+def probe(
+    run: Runner,
+    key: AnyArray,
+    plan: Plan,
+    base: Base,
+    population: Population,
+    summits: Summit,
+    record: Record,
+) -> tuple[Summit, Record]:
+    """Each new summit pays for more climbs, as there may be yet others."""
+    xp = namespace(key)
+    members, record = run(*_scatter(plan, base, population), key, record)
+    seeds, is_worthy = _seeds(members, population.points.std(axis=1) + 1e-30)
+    began_at = record.spent
+
+    def climb_next(index: AnyArray, state: tuple[Summit, Record]) -> tuple[Summit, Record]:
+        found, record = state
+        num_heavy = is_heavy(found).sum()
+        limit = xp.minimum(
+            began_at + _CLIMB_STEPS * plan.climb_size * num_heavy, plan.finding_limit
+        )
+        stage = climb(plan, base.box, entry(seeds, index), limit, found)
+        ascent, record = run(*stage, xp.fold_in(key, index), record)
+        is_new = ~has_reached(found, ascent) & (ascent.summit.log_mass > -np.inf)
+        return xp.when(is_new, lambda old: with_summit(old, ascent.summit), found), record
+
+    return xp.repeat(is_worthy.sum(), climb_next, (summits, record))

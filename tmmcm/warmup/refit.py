@@ -1,0 +1,131 @@
+"""One improvement of the mixture, from weighted points."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from tmmcm.arrays import entry, log_sum, namespace
+from tmmcm.fitting.adaptive import fit_stack
+from tmmcm.fitting.patches import claims_of, fit_patches, joined, split
+from tmmcm.fitting.weights import temper
+from tmmcm.proposals.mixture import NUM_MAPS, Mixture
+from tmmcm.types import AnyArray
+from tmmcm.warmup.cover import COVER, FITTED, NUM_FITTED
+
+_EM_STEPS = 2
+_MOST_LEANING = 3.0  # Nats by which a missed point may gain weight.
+_TAIL_MAP_SHARE = 0.3  # Of the maps' share.
+_LEAST_MAP_SHARE = 0.05
+_LEAST_PATCH_SHARE = 0.05
+COVER_SHARE = 0.02  # The price of never forgetting a find.
+_SHARE_POWER = 0.85  # Below 1, light patches get more than their mass, in case it is underrated.
+
+
+class Sample(NamedTuple):
+    points: AnyArray
+    weights: AnyArray
+    log_targets: AnyArray
+
+
+def _leaning(sample: Sample, log_probs: AnyArray, least: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """Weights that favour what a density misses, and by how much it does. Likelihood hardly
+    notices a thin tail that a fit lacks, but that is where a chain sticks."""
+    xp, weights = namespace(log_probs), sample.weights
+    excess = xp.where(weights > 0, xp.minimum(sample.log_targets - log_probs, 1e30), 0)
+    centre = xp.nanmedian(xp.where(weights > 0, excess, np.nan))
+    excess = xp.clip(excess - centre, -9, _MOST_LEANING)
+    return temper(excess, xp.maximum(0.4 / (weights @ weights), least), xp.log(weights))[0], excess
+
+
+def refit_maps(
+    key: AnyArray, mixture: Mixture, sample: Sample, least: AnyArray
+) -> tuple[Mixture, AnyArray]:
+    """Also returns how many fits failed, each of which leaves the previous map in place."""
+    xp = namespace(key)
+
+    def refit(index: AnyArray, state: tuple[AnyArray, ...]) -> tuple[AnyArray, ...]:
+        mixture, failures = state
+
+        def lean(_: AnyArray) -> AnyArray:
+            alone = replace(mixture, shares=xp.put(0 * mixture.shares, 0, 1))
+            return _leaning(sample, alone.log_prob(sample.points), least)[0]
+
+        weights = xp.when(index > 0, lean, sample.weights)
+        fitted, worked = xp.attempt(
+            lambda: fit_stack(key, sample.points, weights, is_cautious=index > 0),
+            entry(mixture.maps, index),
+        )
+        return replace(mixture, maps=xp.put_entry(mixture.maps, index, fitted)), failures + ~worked
+
+    return xp.repeat(NUM_MAPS, refit, (mixture, xp.zeros((), int)))
+
+
+def refit_patches(
+    key: AnyArray, mixture: Mixture, sample: Sample, least: AnyArray, most: AnyArray
+) -> Mixture:
+    """Some steps of EM. The patches keep their share of the whole, and grow to `most`."""
+    xp, points = namespace(key), sample.points
+    log_parts, log_probs, _ = mixture.log_parts(points)
+    weights, excess = _leaning(sample, log_probs, least)
+    total = xp.maximum(mixture.shares[FITTED].sum(), _LEAST_PATCH_SHARE)
+    claims = claims_of(log_parts[FITTED], mixture.shares[FITTED])
+    # A part of the cover that has points to itself, as at first, becomes a patch of its own.
+    from_cover = claims_of(log_parts[NUM_MAPS:], mixture.shares[NUM_MAPS:])[NUM_FITTED:]
+    from_cover = from_cover[xp.argsort(-(from_cover @ weights))[:NUM_FITTED]]
+    free = xp.argsort(claims @ weights, stable=True)
+    is_taken = (mixture.shares[FITTED][free] == 0)[: len(from_cover), None]
+    from_cover *= (
+        is_taken * (xp.arange(len(from_cover)) < most - (mixture.shares[FITTED] > 0).sum())[:, None]
+    )
+    claims *= 1 - from_cover.sum(axis=0)
+    claims += xp.put(0 * claims, free[: len(from_cover)], from_cover)
+    claims = split(key, points, weights, claims, xp.exp(excess), most)
+
+    def step(index: AnyArray, state: tuple[Mixture, AnyArray]) -> tuple[Mixture, AnyArray]:
+        old, claims = state
+
+        def expect(_: AnyArray) -> AnyArray:
+            alone = replace(old, shares=xp.put(0 * old.shares, FITTED, old.shares[FITTED]))
+            return claims_of(alone.log_parts(points)[0][FITTED], old.shares[FITTED])
+
+        claims = xp.when(index > 0, expect, claims)
+        patches, masses = fit_patches(
+            entry(old.patches, slice(NUM_FITTED)), points, weights, claims
+        )
+        masses = masses**_SHARE_POWER
+        patches = joined(patches, entry(old.patches, slice(NUM_FITTED, None)))
+        new = Mixture(old.maps, patches, xp.put(old.shares, FITTED, total * masses / masses.sum()))
+        return xp.choose(masses.sum() > 0, new, old), claims
+
+    return xp.repeat(_EM_STEPS, step, (mixture, claims))[0]
+
+
+def reshare(
+    mixture: Mixture, log_parts: AnyArray, weights: AnyArray, cover_share: AnyArray
+) -> AnyArray:
+    """The shares of the maps, of the patches and of each part of the cover that suit these
+    points best. They should be points that the mixture was not fitted to."""
+    xp, shares = namespace(weights), mixture.shares
+    within_maps = xp.array([1 - _TAIL_MAP_SHARE, _TAIL_MAP_SHARE])
+    within_patches = xp.nan_to_num(shares[FITTED] / shares[FITTED].sum())
+    groups = xp.stack(
+        [
+            log_sum(log_parts[:NUM_MAPS] + xp.log(within_maps)[:, None]),
+            log_sum(log_parts[FITTED] + xp.log(within_patches)[:, None]),
+        ]
+    )
+    densities = xp.concatenate([groups, log_parts[COVER]])
+    densities = xp.nan_to_num(xp.exp(densities - densities.max(axis=0)))
+
+    def step(_: AnyArray, masses: AnyArray) -> AnyArray:
+        return masses * (densities @ (weights / (masses @ densities + 1e-30)))
+
+    exists = shares[COVER] > 0
+    masses = xp.repeat(12, step, xp.concatenate([xp.ones(2), 0.1 * exists / exists.sum()]))
+    cover = masses[2:] + cover_share * exists / exists.sum()
+    of_maps = (masses[0] + _LEAST_MAP_SHARE) * within_maps
+    new = xp.concatenate([of_maps, (masses[1] + _LEAST_PATCH_SHARE) * within_patches, cover])
+    is_first = shares[0] == 0
+    first = xp.put((0.1 + cover_share) * shares, slice(NUM_MAPS), 0.4 * within_maps)
+    return xp.where(is_first, first, new / new.sum())

@@ -1,0 +1,170 @@
+"""Learn the mixture by rounds of draw, weigh and refit."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from tmmcm.arrays import entry, namespace
+from tmmcm.fitting.weights import Evidence, chain_efficiency, effective_size, reduce, temper
+from tmmcm.maps.bounds import Located
+from tmmcm.proposals.screened import Batch, Proposal
+from tmmcm.types import AnyArray
+from tmmcm.warmup.plan import Plan
+from tmmcm.warmup.pool import Pool
+from tmmcm.warmup.refit import COVER_SHARE, Sample, refit_maps, refit_patches, reshare
+from tmmcm.warmup.stage import Record, Stage, Told
+
+MAX_FIT_POINTS = 12_000
+POOR = 0.36  # An efficiency below which the surrogate is worth its seconds.
+_VOLUMES = (16, 8, 3)  # Times the posterior's: what the first fits after a search aim at.
+_HOT_ROUNDS = len(_VOLUMES)
+_MOST_HEATING = 16.0  # Nats.
+_PATIENCE = 8  # Rounds before a proposal may be called poor.
+
+
+class Learned(NamedTuple):
+    proposal: Proposal
+    last: Batch
+    last_log_targets: AnyArray
+    efficiencies: AnyArray  # Of the last rounds, newest first: effective draws for each step.
+    num_rounds: AnyArray
+    num_failed_fits: AnyArray
+
+    @property
+    def efficiency(self) -> AnyArray:
+        """One round may have met no tail, or a tail that the next fit covers; so judge by two."""
+        return self.efficiencies[:2].mean()
+
+    @property
+    def last_log_weights(self) -> AnyArray:
+        xp = namespace(self.last_log_targets)
+        return xp.fmax(self.last_log_targets - self.last.log_probs, -np.inf)
+
+    @property
+    def evidence(self) -> Evidence:
+        return Evidence.of(self.last_log_weights, self.last.num_drawn)
+
+    def resized(self, count: int) -> "Learned":
+        """With room for a larger round, which draws of weight zero fill."""
+        xp, size = namespace(self.efficiencies), len(self.last_log_targets)
+        columns = np.arange(count) % size
+        last = Batch(*entry(self.last[:2], (..., columns)), self.last.num_drawn)
+        log_targets = xp.where(np.arange(count) < size, self.last_log_targets[columns], -np.inf)
+        return self._replace(last=last, last_log_targets=log_targets)
+
+    def after(self, batch: Batch, log_targets: AnyArray) -> "Learned":
+        xp = namespace(log_targets)
+        new = self._replace(
+            last=batch, last_log_targets=log_targets, num_rounds=self.num_rounds + 1
+        )
+        efficiency = chain_efficiency(new.last_log_weights)
+        return new._replace(
+            proposal=replace(self.proposal, pass_rate=len(log_targets) / batch.num_drawn),
+            efficiencies=xp.concatenate([efficiency[None], self.efficiencies[:-1]]),
+        )
+
+
+class Rounds(NamedTuple):
+    learned: Learned
+    pool: Pool
+    began_at: AnyArray
+
+
+def _widening(radii: AnyArray, dimension: int, progress: AnyArray) -> AnyArray:
+    """What early fits add to the log target, so that they reach along ridges and into tails.
+
+    It widens in reference space. A power of the density would move to wherever there is most
+    volume, such as the mouth of a funnel.
+    """
+    xp = namespace(radii)
+    strength = min(0.9, 8 / dimension) * xp.clip(2 * (1 - progress), 0, 1)
+    return strength / 2 * xp.fmin(radii, dimension + 3 * dimension**0.5)
+
+
+def _heating(log_targets: AnyArray, dimension: int, num_rounds: AnyArray) -> AnyArray:
+    """The same after a search, by a power of the density: that reaches across valleys, and lets
+    importance weights mend what a small population got wrong."""
+    xp = namespace(log_targets)
+    power = xp.array([*_VOLUMES, 1.0])[xp.minimum(num_rounds - 1, _HOT_ROUNDS)] ** (-2 / dimension)
+    return xp.fmin((1 - power) * (log_targets.max() - log_targets), _MOST_HEATING * (power < 1))
+
+
+def _refit(key: AnyArray, plan: Plan, state: Rounds) -> Rounds:
+    xp, learned, dimension = namespace(key), state.learned, plan.dimension
+    mixture, keys = learned.proposal.mixture, xp.split_key(key, 3)
+    points, log_targets, log_weights = state.pool.weighed()
+    size = min(0.25 * plan.round_size, 200 * dimension)
+    progress = effective_size(log_weights) / min(0.06 * plan.most, 40 * dimension**2)
+
+    def widen(_: AnyArray) -> AnyArray:
+        radii = xp.apply_where(log_weights > -np.inf, lambda p: mixture.log_parts(p)[2], points, _)
+        return _widening(radii, dimension, progress)
+
+    bonus = xp.when(progress < 1, widen, xp.zeros(len(log_weights)))
+    if plan.searches:
+        bonus = xp.maximum(bonus, _heating(log_targets, dimension, learned.num_rounds))
+    kept, weights = reduce(keys[0], temper(log_weights + bonus, size)[0], MAX_FIT_POINTS)
+    sample = Sample(points[:, kept], weights, (log_targets + bonus)[kept])
+
+    fresh = learned.last_log_weights + bonus.reshape(-1, plan.round_size)[state.pool.newest]
+    fresh = temper(fresh, 0.5 * size)[0]
+    cover_share = COVER_SHARE + plan.searches * 0.3 * 0.6**learned.num_rounds
+    shares = reshare(mixture, mixture.log_parts(learned.last.located.points)[0], fresh, cover_share)
+    mixture, failures = refit_maps(keys[1], replace(mixture, shares=shares), sample, size / 2)
+    most = xp.where(learned.efficiency > 0.4, 4, 12)
+    mixture = refit_patches(keys[2], mixture, sample, size / 2, most)
+    learned = learned._replace(
+        proposal=replace(learned.proposal, mixture=mixture),
+        num_failed_fits=learned.num_failed_fits + failures,
+    )
+    return state._replace(learned=learned)
+
+
+def is_poor(plan: Plan, learned: Learned) -> AnyArray:
+    """The bar rises with the rounds, as a good proposal takes some to learn."""
+    xp, cold = namespace(learned.efficiencies), learned.num_rounds - plan.searches * _HOT_ROUNDS / 2
+    return (cold > 3) & (learned.efficiencies.max() < POOR * 2.0 ** xp.minimum(cold - _PATIENCE, 0))
+
+
+def prefers_local_moves(plan: Plan, learned: Learned) -> AnyArray:
+    # About what a random walk makes of a rough map: little, and less with every dimension.
+    their_efficiency = min(0.001 + 4e-4 * plan.dimension, 0.4 / plan.dimension)
+    is_hopeless = learned.efficiencies.max() < their_efficiency
+    return is_hopeless if plan.local_moves is None else (is_hopeless | True) & plan.local_moves
+
+
+def begin(plan: Plan, proposal: Proposal) -> Learned:
+    xp = namespace(proposal.mixture.shares)
+    zero, last = xp.zeros((), int), Batch.empty(xp, plan.dimension, plan.round_size)
+    return Learned(proposal, last, last.log_probs - np.inf, xp.zeros(4), zero, zero)
+
+
+def learn(plan: Plan, learned: Learned, spent: AnyArray) -> tuple[Stage, Rounds]:
+    def goes_on(state: Rounds, record: Record) -> AnyArray:
+        learned = state.learned
+        own = record.spent - state.began_at
+        is_wanted = (own < plan.wanted(learned.efficiency)) | (
+            learned.num_rounds < 3 + plan.searches * _HOT_ROUNDS
+        )
+        is_warm = plan.surrogate_leads & (learned.num_rounds > _HOT_ROUNDS)
+        hands_over = plan.has_surrogate & (is_poor(plan, learned) | is_warm)
+        is_late = record.spent > (state.began_at + plan.most) / 2
+        gives_up = is_late & prefers_local_moves(plan, learned)
+        has_room = record.spent + plan.round_size <= plan.most
+        return (learned.num_rounds == 0) | (is_wanted & has_room & ~hands_over & ~gives_up)
+
+    def ask(key: AnyArray, state: Rounds) -> tuple[Located, Batch]:
+        batch = state.learned.proposal.sample(key, plan.round_size)
+        return batch.located, batch
+
+    def tell(key: AnyArray, state: Rounds, told: Told) -> Rounds:
+        _, batch, values, _ = told
+        xp, mixture = namespace(key), state.learned.proposal.mixture
+        pool = state.pool.extended(mixture, batch.located.points, values, batch.num_drawn)
+        state = state._replace(learned=state.learned.after(batch, values), pool=pool)
+        is_fittable = xp.isfinite(values).sum() > 2 * plan.dimension + 8
+        return xp.when(is_fittable, lambda state: _refit(key, plan, state), state)
+
+    pool = Pool.empty(learned.proposal.mixture, plan.round_size)
+    return Stage("learn", goes_on, ask, tell, is_optional=True), Rounds(learned, pool, spent)

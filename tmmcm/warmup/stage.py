@@ -1,0 +1,92 @@
+"""What a stage of warm-up is: it asks for points, and is told their log densities."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from tmmcm.arrays import namespace
+from tmmcm.maps.bounds import Located
+from tmmcm.types import AnyArray
+
+
+class Record(NamedTuple):
+    """The points evaluated so far, as many as there is room for, and what they cost."""
+
+    points: AnyArray  # (room, dimension)
+    values: AnyArray  # Log targets, without the walls' part.
+    count: AnyArray
+    spent: AnyArray
+
+    @staticmethod
+    def empty(xp: Any, room: int, dimension: int, spent: int) -> "Record":
+        zero = xp.zeros((), int)
+        return Record(xp.zeros((room, dimension)), xp.zeros(room), zero, zero + spent)
+
+    @property
+    def exists(self) -> AnyArray:
+        is_written = namespace(self.values).arange(len(self.values)) < self.count
+        return is_written & (self.values < np.inf)
+
+    def extended(self, located: Located, log_targets: AnyArray, cost: AnyArray) -> "Record":
+        xp, size = namespace(log_targets), len(log_targets)
+        record = self._replace(spent=self.spent + cost)
+        if size > len(self.values):
+            return record
+
+        def write(record: Record) -> Record:
+            rows = record.count + xp.arange(size)
+            values = xp.where(located.is_inside, log_targets - located.wall_log_dets, np.inf)
+            points = xp.where(located.is_inside, located.points, 0).T
+            return record._replace(
+                points=xp.append_row(record.points, rows, points),
+                values=xp.append_row(record.values, rows, values),
+                count=record.count + size,
+            )
+
+        return xp.when(record.count + size <= len(record.values), write, record)
+
+
+class Told(NamedTuple):
+    located: Located
+    note: Any
+    log_targets: AnyArray
+    record: Record
+
+
+class Stage(NamedTuple):
+    """All three are pure. `ask` gives the points to evaluate and a note to `tell`."""
+
+    name: str
+    goes_on: Callable[[Any, Record], AnyArray]
+    ask: Callable[[AnyArray, Any], tuple[Located, Any]]
+    tell: Callable[[AnyArray, Any, Told], Any]
+    is_optional: bool = False  # It may be cut short after any step.
+
+
+# Log densities in the user's coordinates, -inf where unusable; and the evaluations that they took.
+Evaluate = Callable[[Located], tuple[AnyArray, AnyArray]]
+
+
+class Runner(Protocol):
+    """Loops `take_step` for as long as the stage goes on: on the host, or as JAX's loop."""
+
+    def __call__(
+        self, stage: Stage, state: Any, key: AnyArray, record: Record
+    ) -> tuple[Any, Record]: ...
+
+
+def log_targets_of(located: Located, values: AnyArray) -> AnyArray:
+    return namespace(values).where(values > -np.inf, values + located.log_dets, -np.inf)
+
+
+def take_step(
+    stage: Stage, evaluate: Evaluate, key: AnyArray, state: Any, record: Record
+) -> tuple[AnyArray, Any, Record]:
+    xp = namespace(key)
+    key, ask_key, tell_key = xp.split_key(key, 3)
+    located, note = stage.ask(ask_key, state)
+    values, cost = evaluate(located)
+    log_targets = log_targets_of(located, values)
+    record = record.extended(located, log_targets, cost)
+    return key, stage.tell(tell_key, state, Told(located, note, log_targets, record)), record

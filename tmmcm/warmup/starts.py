@@ -1,0 +1,86 @@
+"""Which climbs to make from the user's starts."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tmmcm.arrays import entry, log_sum, namespace
+from tmmcm.fitting.moments import Gaussian
+from tmmcm.maps.bounds import Box
+from tmmcm.proposals.laws import Student
+from tmmcm.types import AnyArray
+from tmmcm.warmup.climb import MAX_SUMMITS, Summit, around, climb, no_summits, with_summit
+from tmmcm.warmup.plan import Plan
+from tmmcm.warmup.stage import Record, Runner
+
+STRANDED = 7.0  # A log weight this far above the mean marks mass that the proposal lacks.
+_SCALES = (0.3, 1.0, 0.1)  # With the bounds taken away, the first is 30% of a positive parameter.
+_CLOSER = 30  # How much the scale shrinks when a climb has left its start's mass behind.
+_LEAST_SCALE = 1e-6
+_SPARE_SHARE = 0.12  # Of warm-up, for climbs that may well find nothing new.
+
+
+class _Progress(NamedTuple):
+    goes_on: AnyArray
+    next: Gaussian
+    summits: Summit
+    scales: AnyArray  # The last that each start was tried at.
+    num_tried: AnyArray
+    record: Record
+
+
+def _expected(summits: Summit, points: AnyArray) -> AnyArray:
+    """The log target that the summits lead one to expect."""
+    xp = namespace(points)
+
+    def log_prob(index: AnyArray) -> AnyArray:
+        gaussian = entry(summits.gaussian, index)
+        log_probs = Student().log_prob(gaussian.whiten(points)) - gaussian.log_volume
+        return xp.where(summits.log_mass[index] > -np.inf, log_probs, -np.inf)
+
+    return log_sum(xp.tabulate(log_prob, MAX_SUMMITS)) + summits.log_mass[0]
+
+
+def climb_from_starts(
+    run: Runner,
+    key: AnyArray,
+    plan: Plan,
+    box: Box,
+    starts: AnyArray,
+    log_targets: AnyArray,
+    record: Record,
+) -> tuple[Summit, Record]:
+    """From the best start, and from any that is left stranded. While there are evaluations to
+    spare, from the others and at other scales too."""
+    xp, count = namespace(key), len(log_targets)
+    starts, log_targets = entry((starts, log_targets), (..., xp.argsort(-log_targets)))
+    limit = plan.finding_limit - 2 * plan.search_allowance
+    spare = _SPARE_SHARE * min(plan.most, plan.usual) * (not plan.is_small)
+    num_tries = count + (len(_SCALES) - 1) * (not plan.searches)
+
+    def climb_next(state: _Progress) -> _Progress:
+        own_key, tried = xp.fold_in(key, state.record.spent), state.num_tried
+        ascent, record = run(*climb(plan, box, state.next, limit), own_key, state.record)
+        summits = with_summit(state.summits, ascent.summit)
+        excess = log_targets - _expected(summits, starts)
+        excess = xp.where(state.scales > _LEAST_SCALE, excess, -np.inf)
+        is_stranded = excess.max() > STRANDED
+        has_spare = (2 * record.spent - state.record.spent <= spare) & (tried < num_tries)
+        index = xp.where(is_stranded, xp.argmax(excess), xp.where(tried < count, tried, 0))
+        other = xp.array(_SCALES)[xp.clip(tried - count + 1, 0, len(_SCALES) - 1)]
+        scale = xp.where(is_stranded, state.scales[index] / _CLOSER, other)
+        return _Progress(
+            (is_stranded | has_spare)
+            & (record.spent + 4 * plan.climb_size <= (spare if plan.searches else limit)),
+            around(box, starts[:, index], scale),
+            summits,
+            xp.put(state.scales, index, xp.minimum(scale, state.scales[index])),
+            tried + ~is_stranded,
+            record,
+        )
+
+    first = around(box, starts[:, 0], _SCALES[0])
+    scales = xp.put(xp.full(count, _CLOSER * _SCALES[0], float), 0, _SCALES[0])
+    start = _Progress(xp.ones((), bool), first, no_summits(first), scales, xp.ones((), int), record)
+    end = xp.while_loop(lambda state: state.goes_on, climb_next, start)
+    return end.summits, end.record
