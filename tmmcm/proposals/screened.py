@@ -22,7 +22,7 @@ from tmmcm.types import AnyArray
 _MOST_CANDIDATES = 5_000  # For each draw. Past it, a miss is returned as a draw of weight 0.
 _LEAST_BLOCK, _LARGEST_BLOCK = 4, 2**15  # Candidates drawn at once.
 _WALL_POWER = 0.1  # Draws past a wall are kept far more often than a flat density would ask.
-_MOST_REACH = 5.0  # Nats by which `reach` may favour a point.
+_MOST_REACH = 7.0  # Nats by which `reach` may favour a point.
 
 
 @jax.tree_util.register_dataclass

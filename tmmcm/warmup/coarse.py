@@ -116,7 +116,7 @@ def learn_from_coarse(
         )
 
         seen.values[: len(raw)] = raw + correction(seen.points[: len(raw)].T)
-        most = seen.spent + _ROUNDS_PER_CORRECTION * own.guided_size
+        most = seen.spent + _ROUNDS_PER_CORRECTION * own.round_size
         stage, state = guide(own._replace(most=most, is_fixed=True), learned, seen.spent)
         run, efficiency = runner(partial(_corrected, coarse, correction)), learned.efficiencies[0]
         state, seen = run(stage, state._replace(num_rounds=1), guide_key, seen)

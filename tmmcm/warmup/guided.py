@@ -4,12 +4,14 @@ draws, which cost no evaluations; and it screens the next round's."""
 from dataclasses import replace
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from tmmcm.arrays import namespace
 from tmmcm.fitting.moments import fit_gaussian
 from tmmcm.fitting.surrogate import blank_surrogate, fit_surrogate
-from tmmcm.fitting.weights import reduce, temper
+from tmmcm.fitting.weights import reduce, resample, temper
+from tmmcm.maps.blocks import call
 from tmmcm.maps.bounds import Located
 from tmmcm.proposals.screened import Batch, Proposal, Screen
 from tmmcm.types import AnyArray
@@ -17,16 +19,21 @@ from tmmcm.warmup.cover import NUM_FITTED
 from tmmcm.warmup.plan import Plan
 from tmmcm.warmup.refit import COVER_SHARE, Sample, refit_maps, refit_patches, reshare
 from tmmcm.warmup.rounds import Learned, prefers_local_moves
+from tmmcm.warmup.scouts import scout
 from tmmcm.warmup.stage import Record, Stage, Told
 
 _FREE_DRAWS = (2560, 30_720)  # For each dimension, and at most: a fit's draws from the surrogate.
+_SCOUTS, _MOST_SCOUTS = 96, 1024  # For each dimension, and at most.
+_FLANK = 30.0  # Nats below the posterior.
+_FRONTIER_SHARE = (0.4, 0.25)  # Of a round; less on a small budget.
+_SCOUTED_SHARE = 0.35  # Of a fit's weight.
 _FREE_FITS = 2  # In each round.
 _TRAINING_STEPS = 600  # In each round; three times as many in the first and the last.
 _WILD_DRAWS = 30  # The heaviest are cut down, as they may be where the surrogate is wrong.
 _MAP_INTERVAL = 4  # Rounds between fits of the maps, while the patches serve better.
 # How far the surrogate's tails are flattened, at first and in the end. Early on that explores,
 # and in the end it guards tails that the surrogate underrates.
-_REACH = (0.5, 0.1)
+_REACH = (0.6, 0.1)
 _COVERED = 0.97  # Of the surrogate's mass, which the screen makes the kept draws follow.
 _UNSCREENED_SHARE = 0.1  # Of kept draws, for what the surrogate has wrongly ruled out.
 _LEAST_RATE = 0.04  # Of draws that pass the screen in a round. Lower costs seconds.
@@ -39,6 +46,7 @@ class Guided(NamedTuple):
     learned: Learned
     began_at: AnyArray
     num_rounds: AnyArray
+    frontier: AnyArray  # Points for the next round, beside its draws.
 
 
 def _num_free(dimension: int) -> int:
@@ -90,6 +98,41 @@ def _trained(key: AnyArray, state: Guided, record: Record, is_last: AnyArray) ->
     return replace(screen, surrogate=xp.attempt(fit, screen.surrogate)[0])
 
 
+def _scouted(key: AnyArray, proposal: Proposal, screen: Screen, record: Record) -> Sample:
+    """Most scouts set out from the evaluated points that the mixture underrates. The rest start
+    on any flank, and so search the surrogate."""
+    xp, dimension = namespace(key), proposal.mixture.dimension
+    keys, count = xp.split_key(key, 4), min(_SCOUTS * dimension, _MOST_SCOUTS)
+
+    def pick(key: AnyArray, depth: float, count: int) -> AnyArray:
+        is_high = record.exists & (record.values > screen.surrogate.offset - depth)
+        return resample(key, is_high + 1e-20 * record.exists, count)
+
+    def underrated(key: AnyArray, depth: float, power: float, count: int) -> AnyArray:
+        seen = pick(key, depth, _num_free(dimension) // 4)
+        log_probs = proposal.mixture.log_prob(record.points[seen].T)
+        excess = xp.fmax(power * record.values[seen] - log_probs, -np.inf)
+        return seen[resample(key, temper(excess, count / 3)[0], count)]
+
+    near = underrated(keys[0], 2 + dimension**0.5, 1, count - count // 3)
+    far = pick(keys[1], _FLANK, 8 * count)
+    far = far[xp.choice(keys[2], 1 / (1 + xp.arange(8 * count) / count), count // 3)]
+    starts = record.points[xp.concatenate([near, far])].T
+    points = xp.asarray(call(scout, screen, proposal.box.walls, keys[3], starts), float)
+    log_targets = screen.log_density(points)
+    weights = 1.0 * (log_targets > screen.surrogate.offset - 3 - 2 * dimension**0.5)
+    return Sample(points, weights / (weights.sum() + 1e-9), log_targets)
+
+
+def _frontier(key: AnyArray, proposal: Proposal, scouted: Sample, count: int) -> AnyArray:
+    """The scouts' points that the mixture knew least of: the surrogate is least sure there."""
+    xp = namespace(key)
+    novelty = scouted.log_targets - proposal.mixture.log_prob(scouted.points)
+    novelty = xp.where(scouted.weights > 0, xp.fmax(novelty, -1e30), -np.inf)
+    luck = -xp.log(-xp.log(xp.uniform(key, novelty.shape)))
+    return scouted.points[:, xp.resize(xp.argsort(-novelty - luck), count)]
+
+
 def _lead(key: AnyArray, plan: Plan, state: Guided, record: Record) -> Guided:
     xp, learned = namespace(key), state.learned
     is_last = ~_goes_on(plan, state._replace(num_rounds=state.num_rounds + 1), record)
@@ -99,14 +142,19 @@ def _lead(key: AnyArray, plan: Plan, state: Guided, record: Record) -> Guided:
     reach = xp.maximum(_REACH[0] * boldness, _REACH[1])
     screen = replace(_trained(train_key, state, record, is_last), reach=reach)
     size = 0.05 * _num_free(plan.dimension)
+    scouted = _scouted(xp.fold_in(level_key, 0), learned.proposal, screen, record)
+    scouted = scouted._replace(weights=_SCOUTED_SHARE * scouted.weights)
 
     def improve(index: AnyArray, proposal: Proposal) -> Proposal:
         keys, mixture = xp.split_key(xp.fold_in(fit_key, index), 4), proposal.mixture
         points, log_targets, log_weights = _free_draws(keys[0], proposal, screen)
         log_weights = xp.minimum(log_weights, xp.sort(log_weights)[-_WILD_DRAWS:][0])
         kept, weights = reduce(keys[1], temper(log_weights, size)[0], round(5 * size))
-        sample = Sample(points[:, kept], weights, log_targets[kept])
-        shares = reshare(mixture, mixture.log_parts(sample.points)[0], weights, 2 * COVER_SHARE)
+        drawn = Sample(points[:, kept], (1 - _SCOUTED_SHARE) * weights, log_targets[kept])
+        sample = jax.tree.map(lambda *both: xp.concatenate(both, axis=-1), drawn, scouted)
+        shares = reshare(
+            mixture, mixture.log_parts(sample.points)[0], sample.weights, 2 * COVER_SHARE
+        )
         is_due = (index == 0) & ((shares[0] > 0.2) | (state.num_rounds % _MAP_INTERVAL == 0))
         mixture = xp.when(
             is_due,
@@ -127,7 +175,9 @@ def _lead(key: AnyArray, plan: Plan, state: Guided, record: Record) -> Guided:
     old = learned.proposal
     (mixture, screen_, rate), _ = xp.attempt(improved, (old.mixture, old.screen, old.pass_rate))
     proposal = replace(old, mixture=mixture, screen=screen_, pass_rate=rate)
-    return Guided(learned._replace(proposal=proposal), state.began_at, state.num_rounds + 1)
+    frontier = _frontier(fit_key, old, scouted, state.frontier.shape[1])
+    learned = learned._replace(proposal=proposal)
+    return Guided(learned, state.began_at, state.num_rounds + 1, frontier)
 
 
 def _goes_on(plan: Plan, state: Guided, record: Record) -> AnyArray:
@@ -136,20 +186,31 @@ def _goes_on(plan: Plan, state: Guided, record: Record) -> AnyArray:
     # Once a round's worth of draws would meet the target, no better proposal can pay for itself.
     is_wanted &= 3 * own * efficiency < plan.target_ess
     is_wanted |= plan.is_fixed | (state.num_rounds < _LEAST_ROUNDS)
-    has_room = record.spent + plan.guided_size <= plan.most
+    has_room = record.spent + plan.round_size <= plan.most
     is_late = record.spent > (state.began_at + plan.most) / 2
     is_wanted &= ~(is_late & prefers_local_moves(plan, state.learned))
     return (is_wanted & has_room) | ((state.num_rounds == 0) & plan.surrogate_leads)
 
 
+def num_draws(plan: Plan) -> int:
+    """In a round, beside the points of the frontier."""
+    return plan.round_size - int(_FRONTIER_SHARE[plan.is_small] * plan.round_size)
+
+
 def guide(plan: Plan, learned: Learned, spent: AnyArray) -> tuple[Stage, Guided]:
+    xp, count = namespace(learned.efficiencies), num_draws(plan)
+
     def ask(key: AnyArray, state: Guided) -> tuple[Located, Batch]:
-        batch = state.learned.proposal.sample(key, plan.guided_size)
-        return batch.located, batch
+        proposal = state.learned.proposal
+        batch = proposal.sample(key, count)
+        both = batch.located, proposal.box.locate(state.frontier)
+        return jax.tree.map(lambda *leaves: xp.concatenate(leaves, axis=-1), *both), batch
 
     def tell(key: AnyArray, state: Guided, told: Told) -> Guided:
-        learned = state.learned.after(told.note, told.log_targets)
+        learned = state.learned.after(told.note, told.log_targets[:count])
         return _lead(key, plan, state._replace(learned=learned), told.record)
 
     stage = Stage("guide", lambda state, record: _goes_on(plan, state, record), ask, tell, True)
-    return stage, Guided(learned, spent, 0 * learned.num_rounds)
+    key = xp.fold_in(xp.zeros(2, np.uint32), spent)
+    frontier = learned.proposal.mixture.sample(key, plan.round_size - count)
+    return stage, Guided(learned, spent, 0 * learned.num_rounds, frontier)

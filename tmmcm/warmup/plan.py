@@ -75,11 +75,6 @@ class Plan(NamedTuple):
         wanted = min(_ROUND_SHARE * scale, max(8192, 200 * self.dimension))
         return self.whole_batches(max(wanted, min(30 * self.dimension, scale / 24)))
 
-    @property
-    def guided_size(self) -> int:
-        """Larger where evaluations are plentiful, as each such round takes seconds."""
-        return self.round_size * (1 if self.is_small else 2)
-
     def wanted(self, efficiency: AnyArray) -> AnyArray:
         """For rounds. A poor proposal has much to gain from more, and a good one has little."""
         if self.is_fixed:
@@ -102,4 +97,4 @@ class Plan(NamedTuple):
 
     @property
     def record_room(self) -> int:
-        return int(min(self.most + self.guided_size, _MOST_RECORDED)) if self.has_surrogate else 0
+        return int(min(self.most + self.round_size, _MOST_RECORDED)) if self.has_surrogate else 0

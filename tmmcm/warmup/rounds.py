@@ -20,7 +20,8 @@ POOR = 0.36  # An efficiency below which the surrogate is worth its seconds.
 _VOLUMES = (16, 8, 3)  # Times the posterior's: what the first fits after a search aim at.
 _HOT_ROUNDS = len(_VOLUMES)
 _MOST_HEATING = 16.0  # Nats.
-_PATIENCE = 8  # Rounds before a proposal may be called poor.
+_LEAST_ROUNDS, _PATIENCE = 6, 14  # Before a proposal may be called poor, and must meet the bar.
+_RISE = 1.25  # Of the bar, in each round between.
 
 
 class Learned(NamedTuple):
@@ -46,7 +47,7 @@ class Learned(NamedTuple):
         return Evidence.of(self.last_log_weights, self.last.num_drawn)
 
     def resized(self, count: int) -> "Learned":
-        """With room for a larger round, which draws of weight zero fill."""
+        """With room for a round of another size. Draws of weight zero fill a larger one."""
         xp, size = namespace(self.efficiencies), len(self.last_log_targets)
         columns = np.arange(count) % size
         last = Batch(*entry(self.last[:2], (..., columns)), self.last.num_drawn)
@@ -123,8 +124,9 @@ def _refit(key: AnyArray, plan: Plan, state: Rounds) -> Rounds:
 
 def is_poor(plan: Plan, learned: Learned) -> AnyArray:
     """The bar rises with the rounds, as a good proposal takes some to learn."""
-    xp, cold = namespace(learned.efficiencies), learned.num_rounds - plan.searches * _HOT_ROUNDS / 2
-    return (cold > 3) & (learned.efficiencies.max() < POOR * 2.0 ** xp.minimum(cold - _PATIENCE, 0))
+    xp, num_rounds = namespace(learned.efficiencies), learned.num_rounds
+    bar = POOR * _RISE ** xp.minimum(num_rounds - _PATIENCE, 0)
+    return (num_rounds >= _LEAST_ROUNDS) & (learned.efficiencies.max() < bar)
 
 
 def prefers_local_moves(plan: Plan, learned: Learned) -> AnyArray:

@@ -23,6 +23,7 @@ _SPARE_SHARE = 0.12  # Of warm-up, for climbs that may well find nothing new.
 class _Progress(NamedTuple):
     goes_on: AnyArray
     next: Gaussian
+    limit: AnyArray
     summits: Summit
     scales: AnyArray  # The last that each start was tried at.
     num_tried: AnyArray
@@ -60,7 +61,7 @@ def climb_from_starts(
 
     def climb_next(state: _Progress) -> _Progress:
         own_key, tried = xp.fold_in(key, state.record.spent), state.num_tried
-        ascent, record = run(*climb(plan, box, state.next, limit), own_key, state.record)
+        ascent, record = run(*climb(plan, box, state.next, state.limit), own_key, state.record)
         summits = with_summit(state.summits, ascent.summit)
         excess = log_targets - _expected(summits, starts)
         excess = xp.where(state.scales > _LEAST_SCALE, excess, -np.inf)
@@ -69,10 +70,13 @@ def climb_from_starts(
         index = xp.where(is_stranded, xp.argmax(excess), xp.where(tried < count, tried, 0))
         other = xp.array(_SCALES)[xp.clip(tried - count + 1, 0, len(_SCALES) - 1)]
         scale = xp.where(is_stranded, state.scales[index] / _CLOSER, other)
+        # On a thin, curved ridge a start always seems stranded, so a second look is kept brief.
+        is_retry = state.scales[index] <= _SCALES[0]
+        own_limit = xp.where(is_retry, xp.minimum(max(spare, 40 * plan.climb_size), limit), limit)
         return _Progress(
-            (is_stranded | has_spare)
-            & (record.spent + 4 * plan.climb_size <= (spare if plan.searches else limit)),
+            (is_stranded | has_spare) & (record.spent + 8 * plan.climb_size <= own_limit),
             around(box, starts[:, index], scale),
+            own_limit,
             summits,
             xp.put(state.scales, index, xp.minimum(scale, state.scales[index])),
             tried + ~is_stranded,
@@ -81,6 +85,7 @@ def climb_from_starts(
 
     first = around(box, starts[:, 0], _SCALES[0])
     scales = xp.put(xp.full(count, _CLOSER * _SCALES[0], float), 0, _SCALES[0])
-    start = _Progress(xp.ones((), bool), first, no_summits(first), scales, xp.ones((), int), record)
+    one = xp.ones((), int)
+    start = _Progress(one > 0, first, xp.zeros(()) + limit, no_summits(first), scales, one, record)
     end = xp.while_loop(lambda state: state.goes_on, climb_next, start)
     return end.summits, end.record

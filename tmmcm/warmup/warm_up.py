@@ -17,7 +17,7 @@ from tmmcm.types import AnyArray
 from tmmcm.warmup import cover, rounds
 from tmmcm.warmup.climb import Summit, no_summits, with_summit
 from tmmcm.warmup.find import Testimony, find_mass
-from tmmcm.warmup.guided import guide
+from tmmcm.warmup.guided import guide, num_draws
 from tmmcm.warmup.local import num_walkers, walk
 from tmmcm.warmup.plan import Plan
 from tmmcm.warmup.refit import Sample, refit_maps
@@ -115,9 +115,9 @@ def _learn(
         led, record = run(*guide(plan, state[0], state[1].spent), guide_key, state[1])
         return led.learned, record
 
-    has_room = record.spent + 2 * plan.guided_size <= plan.most
+    has_room = record.spent + 2 * plan.round_size <= plan.most
     is_due = plan.surrogate_leads | (rounds.is_poor(plan, learned) & has_room)
-    return xp.when(is_due, guided, (learned.resized(plan.guided_size), record))
+    return xp.when(is_due, guided, (learned.resized(num_draws(plan)), record))
 
 
 def conclude(
