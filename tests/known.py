@@ -48,3 +48,9 @@ def assert_banana(samples):
     x1, x2 = np.moveaxis(np.asarray(samples), -1, 0)
     assert_standard_normal(x1)
     assert_standard_normal(2 * (x2 - x1**2))
+
+
+def assert_evidence(result, log_integral, largest_error=0.1):
+    """The stated error is honest, and small enough to mean something."""
+    miss, error = abs(result.log_evidence - log_integral), result.log_evidence_error
+    assert miss < 4.5 * error and error < largest_error, (miss, error)

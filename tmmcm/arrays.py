@@ -8,11 +8,14 @@ A key is two uint32 words. The two ways draw different numbers from it.
 """
 
 from collections.abc import Callable
+from functools import partial
+from types import SimpleNamespace
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_batching import sequential_vmap
 
 from tmmcm.cores import map_tasks
 from tmmcm.types import AnyArray
@@ -140,7 +143,26 @@ class _Host(_Namespace):
         return np.random.default_rng(key).random(shape)
 
 
+def _in_turn_on_cpu(factorise: Callable[..., Any]) -> Callable[..., Any]:
+    """Under vmap, one matrix after another. jaxlib shares a batch out among XLA's threads and
+    waits for them, so as many batches at once as there are cores wait for ever."""
+
+    def apply(*arrays: AnyArray, **options: Any) -> Any:
+        batched = partial(factorise, **options)
+        return jax.lax.platform_dependent(*arrays, cpu=sequential_vmap(batched), default=batched)
+
+    return jax.jit(apply, static_argnames="mode")
+
+
 class _Traced(_Namespace):
+    linalg = SimpleNamespace(
+        norm=jnp.linalg.norm,
+        **{
+            name: _in_turn_on_cpu(getattr(jnp.linalg, name))
+            for name in ("cholesky", "eigh", "inv", "qr", "slogdet", "solve", "svd")
+        },
+    )
+
     def __getattr__(self, name: str) -> Any:
         return getattr(jnp, name)
 

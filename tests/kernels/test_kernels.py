@@ -7,13 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from blackjax.util import run_inference_algorithm
-from jax.flatten_util import ravel_pytree
-from tmmcm.kernels.crank_nicolson import crank_nicolson
 
 import tmmcm
+from tests.kernels.balance import LARGEST_Z, largest_imbalance
 from tests.known import assert_banana, banana, banana_draws
 from tmmcm.kernels import delayed_rejection, metropolis
-from tmmcm.kernels.batched import accept_in_turn
 from tmmcm.kernels.nuts import nuts
 
 PAPER_KERNELS = [tmmcm.rwm, tmmcm.drg, tmmcm.drl, tmmcm.mala, tmmcm.independence]
@@ -33,46 +31,7 @@ def bad_map():
     )
 
 
-# An exact kernel passes this in any of the 70 statistics below about once in 2,000 keys.
-LARGEST_Z = 4.5
-
-
-def largest_imbalance(kernel, transport, count=250_000):
-    """Take one step from each of many exact draws, and compare the moves with their reverses.
-
-    Under detailed balance a step is as likely as its reverse, so any function that changes sign
-    with its direction has mean 0. Returns the largest z-score of such a mean.
-    """
-
-    def features(position):
-        reference, log_det = transport.forward(position)
-        radius, log_target = jnp.sum(reference**2), banana(position) - log_det
-        return jnp.array([*reference, radius, log_target, log_target + radius / 2])
-
-    def move(key, position):
-        state, _ = kernel.step(key, kernel.init(position))
-        # The next step trusts what the state carries.
-        fresh = kernel.init(state.position)
-        stale = jnp.abs(ravel_pytree(state)[0] - ravel_pytree(fresh)[0]).max()
-        return jax.vmap(features)(jnp.stack([position, state.position])), stale
-
-    inputs = jax.random.split(jax.random.key(0), count), banana_draws(count, seed=2)
-    in_parts = jax.jit(lambda *inputs: jax.lax.map(lambda x: move(*x), inputs, batch_size=1000))
-    ends, stale = jax.device_get(in_parts(*inputs))
-    assert stale.max() < 1e-6
-    ends = ends[np.abs(ends[:, 1] - ends[:, 0]).max(axis=1) > 1e-6]  # Rounding is no move.
-    assert len(ends) > 0.1 * count
-    z_scores = []
-    for before, after in ends.T:
-        levels = [0.002, 0.01, 0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95, 0.99, 0.998]
-        crossings = [1.0 * (after > edge) - (before > edge) for edge in np.quantile(before, levels)]
-        change = after - before
-        for flux in (*crossings, change, np.sign(change), np.tanh(change)):
-            z_scores.append(abs(flux.sum()) / np.sqrt(max(np.sum(flux**2), 1)))
-    return max(z_scores)
-
-
-@pytest.mark.parametrize("algorithm", [*PAPER_KERNELS, crank_nicolson, nuts])
+@pytest.mark.parametrize("algorithm", [*PAPER_KERNELS, nuts])
 def test_detailed_balance_holds_under_a_bad_map(algorithm, bad_map):
     parameters = {} if algorithm is tmmcm.independence else {"step_size": 0.5}
     size = {"count": 3000} if algorithm is nuts else {}
@@ -83,17 +42,6 @@ def test_the_check_notices_proposals_wider_than_they_are_scored(bad_map, monkeyp
     wider = lambda key, site: 1.03 * metropolis.noise_like(key, site)  # noqa: E731
     monkeypatch.setattr(delayed_rejection, "noise_like", wider)
     assert largest_imbalance(tmmcm.drg(banana, bad_map), bad_map) > LARGEST_Z
-
-
-def test_batched_acceptance_keeps_the_target():
-    rng = np.random.default_rng(0)
-    proposals = 2 * rng.normal(size=(3001, 4))  # The target is N(0, 1).
-    log_weights = -0.5 * proposals**2 + proposals**2 / 8
-    accepted = accept_in_turn(log_weights[0], log_weights[1:], rng)
-    held = np.maximum.accumulate(accepted * np.arange(1, 3001)[:, None], axis=0)
-    assert abs(np.take_along_axis(proposals, held, axis=0).var() - 1) < 0.08
-    log_weights[10] = 1000  # No later proposal can displace this state, in any later batch.
-    assert not accept_in_turn(log_weights[0], log_weights[1:], rng)[10:].any()
 
 
 @pytest.mark.parametrize("algorithm", PAPER_KERNELS)

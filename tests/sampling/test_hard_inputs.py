@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import tmmcm
 from tests.known import assert_banana, assert_mean, assert_standard_normal, banana, normal
-from tmmcm.adaptation import rounds
+from tmmcm.warmup import refit
 
 KEY, START = jax.random.key(0), np.zeros(2)
 
@@ -139,15 +139,15 @@ def test_thin_ridge():
 
 
 def test_failed_refit_keeps_the_previous_map_and_is_reported(monkeypatch):
-    fit, calls = rounds.fit_stack, []
+    fit, calls = refit.fit_stack, []
 
-    def fails_late(*args):
+    def fails_late(*args, **options):
         calls.append(None)
         if len(calls) > 8:
             raise np.linalg.LinAlgError
-        return fit(*args)
+        return fit(*args, **options)
 
-    monkeypatch.setattr(rounds, "fit_stack", fails_late)
+    monkeypatch.setattr(refit, "fit_stack", fails_late)
     with pytest.warns(tmmcm.SamplingWarning, match="previous map was kept"):
         assert_banana(tmmcm.sample(KEY, banana, START).samples)
 

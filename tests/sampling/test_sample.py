@@ -15,8 +15,8 @@ from tests.known import (
     assert_standard_normal,
     banana,
 )
-from tmmcm.adaptation import rounds
-from tmmcm.driver import chains
+from tmmcm.kernels import batched
+from tmmcm.warmup import rounds
 
 KEY, START = jax.random.key(0), np.zeros(2)
 
@@ -47,17 +47,17 @@ def test_every_kernel_is_right_and_keeps_to_the_ceiling(kernel):
 
 
 def test_the_default_turns_to_local_moves_when_independent_ones_do_not_pay(monkeypatch):
-    monkeypatch.setattr(rounds, "chain_efficiency", lambda _: 1e-5)
-    result = tmmcm.sample(KEY, banana, START, max_evaluations=40_000)
+    monkeypatch.setattr(rounds, "chain_efficiency", lambda _: np.float64(1e-5))
+    result = tmmcm.sample(KEY, banana, START, max_evaluations=40_000, surrogate=False)
     assert result.kernel == "local"
     assert_banana(result.samples)
 
 
 @pytest.mark.filterwarnings("ignore::tmmcm.SamplingWarning")
 def test_the_check_fails_when_acceptance_is_broken(monkeypatch):
-    accept = chains.accept_in_turn
+    accept = batched.accept_in_turn
     monkeypatch.setattr(
-        chains, "accept_in_turn", lambda now, new, rng: accept(now / 3, new / 3, rng)
+        batched, "accept_in_turn", lambda key, now, new: accept(key, now / 10, new / 10)
     )
     with pytest.raises(AssertionError):
         assert_banana(tmmcm.sample(KEY, banana, START).samples)
@@ -116,11 +116,6 @@ def test_a_short_run_says_that_it_has_not_converged():
     assert "NOT CONVERGED" in str(result.summary())
 
 
-def test_progress_bar(capsys):
-    tmmcm.sample(KEY, banana, START, max_evaluations=5000, progress=True)
-    assert "sampling" in capsys.readouterr().err
-
-
 def test_an_earlier_map_shortens_the_warm_up():
     def far(x, shift):
         return banana(1e3 * (x - shift))
@@ -136,3 +131,15 @@ def test_command_line(tmp_path):
     output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     assert "Converged" in output and "evaluations" in output and "seconds" in output
     assert (tmp_path / "bod.png").stat().st_size > 10_000
+
+
+def test_divergences_of_nuts_are_counted_and_reach_arviz():
+    def cliff(x):
+        return -0.5 * jnp.sum(x**2) - 1e7 * jnp.maximum(x[0] - 0.5, 0) ** 2
+
+    with pytest.warns(tmmcm.SamplingWarning) as caught:
+        result = tmmcm.sample(KEY, cliff, START, kernel="nuts")
+    count = result.is_divergent.sum()
+    assert count > 0 and result.is_divergent.shape == result.logdensity.shape
+    assert any(f"{count} trajectories of NUTS diverged" in str(w.message) for w in caught)
+    assert result.to_arviz().sample_stats["diverging"].sum() == count

@@ -2,20 +2,15 @@ import json
 import subprocess
 import sys
 from collections import namedtuple
-from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
 
 import tmmcm
-from tests.known import assert_banana, banana, banana_draws, misfit, normal
-from tmmcm.driver.storage import SCHEMA
-from tmmcm.storage import archive
-from tmmcm.storage.checkpoint import telling_points
+from tests.known import assert_banana, banana, banana_draws, normal
 
 KEY, START = jax.random.key(0), np.zeros(2)
-FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 # The process kills itself at a given call, or (for call 0) half way through its eighth save.
 KILLABLE = """
@@ -67,31 +62,6 @@ def test_killed_runs_resume_to_the_same_draws(tmp_path):
     np.testing.assert_array_equal(so_far, unbroken.samples[:, : so_far.shape[1]])
     assert repr(resumed).split("model_seconds")[0] == repr(unbroken).split("model_seconds")[0]
     assert [file.name for file in tmp_path.iterdir()] == ["run.npz"]
-
-
-@pytest.mark.parametrize(("kernel", "last"), [("auto", 500), ("drg", 4000)])
-def test_ctrl_c_loses_nothing(tmp_path, kernel, last):
-    calls = []
-
-    def model(x):
-        calls.append(x)
-        if len(calls) == last:
-            raise KeyboardInterrupt
-        return banana(x)
-
-    def run(**options):
-        box = tmmcm.black_box(model)
-        return tmmcm.sample(KEY, box, START, kernel=kernel, max_evaluations=5000, **options)
-
-    with pytest.raises(KeyboardInterrupt) as caught:
-        run(checkpoint=tmp_path / "run.npz")
-    assert (caught.value.partial_result is not None) == (last == 4000)
-    known = archive.read(tmp_path / "run.npz", SCHEMA).ledger.evaluations
-    assert len(known.values) == last - 1
-    resumed = run(checkpoint=tmp_path / "run.npz")
-    # Only the call in flight is made twice, beside the few that check the model.
-    assert len(calls) == resumed.num_evaluations + 1 + len(telling_points(known))
-    np.testing.assert_array_equal(resumed.samples, run().samples)
 
 
 @pytest.mark.parametrize("kernel", ["auto", "mala"])
@@ -147,19 +117,3 @@ def test_maps_and_results_come_back_whole(tmp_path):
     loaded = tmmcm.load(path)
     np.testing.assert_array_equal(loaded.flat_samples(), result.flat_samples())
     assert repr(loaded) == repr(result) and str(loaded.summary()) == str(result.summary())
-
-
-@pytest.mark.filterwarnings("ignore::tmmcm.SamplingWarning")
-def test_files_of_format_1_still_open(tmp_path):
-    result = tmmcm.load(FIXTURES / "result-v1.npz")
-    for transport in (tmmcm.load(FIXTURES / "map-v1.npz"), result.map):
-        assert misfit(transport) < 0.5
-    np.testing.assert_allclose(result.logdensity, banana(result.samples.T).T, atol=1e-9)
-    for name in ("sampling", "warmup"):
-        path = tmp_path / name
-        path.write_bytes((FIXTURES / f"checkpoint-{name}-v1.npz").read_bytes())
-        model = tmmcm.black_box(banana)
-        longer = tmmcm.sample(KEY, model, START, bounds=(-9, 40), num_samples=1000, checkpoint=path)
-        assert_banana(longer.samples)
-        if name == "sampling":
-            np.testing.assert_array_equal(longer.samples[:, :50], result.samples)

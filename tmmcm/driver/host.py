@@ -10,7 +10,7 @@ from tmmcm.types import AnyArray, HostArray
 from tmmcm.warmup.stage import Evaluate, Record, Stage, take_step
 
 # Raise it with any change to the stages or their states. A warm-up that was saved under another
-# number begins afresh.
+# number begins again, from the points in its ledger.
 METHOD = 1
 
 

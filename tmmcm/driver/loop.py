@@ -11,13 +11,12 @@ from tqdm import tqdm
 from tmmcm.arrays import namespace
 from tmmcm.diagnostics import MIN_ESS_PER_CHAIN, least_ess
 from tmmcm.driver.chains import advance, concatenated, kept_draws
-from tmmcm.driver.host import METHOD, HostRunner
+from tmmcm.driver.host import HostRunner
+from tmmcm.driver.inheritance import as_walkers, with_inherited
 from tmmcm.driver.options import Limits
 from tmmcm.driver.result import Result
 from tmmcm.driver.run import Run, empty_result, to_result, walkers_and_chains
 from tmmcm.driver.starting_chains import start_chains
-from tmmcm.kernels.batched import Walkers
-from tmmcm.maps.blocks import forward_all
 from tmmcm.model.unbounded import UnboundedModel
 from tmmcm.storage.checkpoint import Checkpoint
 from tmmcm.types import HostArray
@@ -98,23 +97,22 @@ class Loop:
         self, base: Base, earlier: HostArray | None, coarse: UnboundedModel | None
     ) -> None:
         run, plan, target, key = self.run, self.run.plan, self.target, self._key(0)
-        located = run.box.locate(forward_all(run.box, run.starts)[0])
-        starts = Walkers(located, run.start_logdensities + located.log_dets)
+        starts = as_walkers(run.box, run.starts, run.start_logdensities)
         record = Record.empty(
             namespace(key), plan.record_room, plan.dimension, run.tally.num_evaluations
         )
-        stored = run.progress if run.progress and run.progress.method == METHOD else None
+        starts, record, earlier = with_inherited(run, starts, record, earlier)
         hooks: Any = {
             "on_step": self._on_step,
             "is_hurried": lambda: not self.store and self._time_used() > _HURRY,
         }
-        runner, findings = HostRunner(target.evaluate, record, stored, **hooks), None
+        runner, findings = HostRunner(target.evaluate, record, run.progress, **hooks), None
         learn_key, end_key, chain_key = namespace(key).split_key(key, 3)
         if coarse:  # It is cheap, so it is run again on resuming, and the ledger answers the rest.
             over = partial(HostRunner, first=record, **hooks)
             models = coarse.evaluate, target.evaluate
             findings, record = learn_from_coarse(
-                over, learn_key, plan, base, located, *models, record
+                over, learn_key, plan, base, starts.located, *models, record
             )
         else:
             self._runner, record = runner, runner.first

@@ -18,10 +18,8 @@ OWN_KERNELS = {"auto": None, "mixture": False, "local": True}
 TUNING_SHARE = 0.1  # Of warm-up, kept back for the step size of a kernel of the paper's.
 _LEAST_BATCH = 32
 _LEAST_BATCHES = 8  # In a warm-up.
-_WARMUP_SHARE = (
-    0.6,
-    0.72,
-)  # Of a run at most; more of a short one, which is useless until it ends.
+# Of a run at most; more of a short one, which is useless until warm-up ends.
+_WARMUP_SHARE = (0.6, 0.72)
 _EVALUATIONS_PER_ESS = 3  # What a run is planned for under `target_ess`; and at the least, ...
 _FRUGAL = 500  # ... this for each parameter.
 
@@ -160,7 +158,7 @@ def make_limits(
 
 
 def _batch_sizes(budget: float, asked: int | None, unit: int, on_host: bool) -> tuple[int, int]:
-    """For warm-up and for sampling. Wide batches are quick, but warm-up adapts only between them."""
+    """For warm-up and for sampling. Wide batches are quick, but warm-up adapts between them."""
 
     def power_of_two(size: float, most: int) -> int:
         return int(np.clip(2 ** np.round(np.log2(size)), _LEAST_BATCH, most))

@@ -40,6 +40,7 @@ class Run:
     num_steps: int = 0  # Of each walker.
     num_samples: int | None = None
     num_coarse_evaluations: int = 0
+    num_inherited: int = 0  # The ledger's first points, from a warm-up by another method.
     ledger: StoredLedger | None = None
     notes: tuple[str, ...] = ()  # Warnings from before the first draw.
     caveat: str | None = None

@@ -15,6 +15,7 @@ from jax.sharding import Mesh
 from tmmcm.checks import SamplingWarning, require_positive
 from tmmcm.driver import options, starting
 from tmmcm.driver.chains import concatenated
+from tmmcm.driver.inheritance import under_this_method
 from tmmcm.driver.loop import Loop
 from tmmcm.driver.result import Result
 from tmmcm.driver.run import Run
@@ -160,6 +161,7 @@ def sample(
         earlier_draws = starting.draws_of_map(initial_map, description, box, words)
         identities = [identity | method for identity in description.identities()]
         run = store.read(identities) if store else None
+        run = run and under_this_method(run, limits)
         model = Model(description, limits.batch_size, mesh, limits.plan.batch_size)
         stack.callback(model.close)
         if store or has_aux:

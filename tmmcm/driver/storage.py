@@ -35,7 +35,7 @@ def save(path: PathLike, value: Map | Proposal | Result) -> None:
     """Write a map, a proposal or a result to one file, atomically, replacing any file at `path`."""
     if not isinstance(value, Map | Proposal | Result):
         raise TypeError(
-            f"`save(path, value)` takes a map, a proposal or a result, not a {type(value).__name__}."
+            f"`save(path, value)` takes a map, proposal or result, not a {type(value).__name__}."
         )
     if isinstance(value, Result):
         value = replace(value, samples=plain_containers(value.samples))

@@ -24,6 +24,8 @@ _MOST_NAMED = 3
 _MAX_WALKER_RHAT = 1.05  # Walkers are many and short. At this, each holds some ten effective draws.
 _HEAVY_TAIL = 0.7  # A tail index of the weights past which their mean converges too slowly.
 _HEAVY_SHARE = 0.15  # Of the mean's standard error, below which one draw's weight is harmless.
+# A draw worth so many effective ones, and this much of that error, is alarming in any tail.
+_OUTLIER, _OUTLIER_SHARE = 20, 0.28
 _MOST_DIVERGENT = 0.01
 
 
@@ -76,7 +78,9 @@ def _heavy_share(sampler: Sampler) -> float:
     tail_index = np.mean(log_weights[:-1] - log_weights[-1])  # Hill's estimate.
     share = float(np.exp(log_weights[0] - evidence.log_total))
     size = np.exp(2 * evidence.log_total - evidence.log_total_of_squares)
-    return share if tail_index > _HEAVY_TAIL and share > _HEAVY_SHARE / size**0.5 else 0.0
+    is_heavy_tail = tail_index > _HEAVY_TAIL and share * size**0.5 > _HEAVY_SHARE
+    is_outlier = share * size > _OUTLIER and share * size**0.5 > _OUTLIER_SHARE
+    return share if is_heavy_tail or is_outlier else 0.0
 
 
 def _coverage(

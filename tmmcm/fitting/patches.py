@@ -68,12 +68,16 @@ def split(
     claims: AnyArray,
     misfits: AnyArray,
     most: AnyArray,
+    num_spare: AnyArray = 0,
 ) -> AnyArray:
     """Claims in which patches with too few points have gone, and those whose points have the
-    greatest `misfits` are cut in two, until there are `most`. No patch is cut twice."""
+    greatest `misfits` are cut in two, until there are `most`. No patch is cut twice. Those that
+    would be missed least make room for `num_spare` cuts."""
     xp, least = namespace(points), least_points(len(points))
     sizes, units = _sizes(claims * weights), _units(points, weights)
     alive = (sizes >= least) | (sizes == sizes.max())
+    worth = xp.where(alive, -xp.log1p(-0.99 * claims) @ weights, -1)
+    alive &= xp.argsort(xp.argsort(-worth)) < most - num_spare + (num_spare == 0) * len(claims)
     # Points that have lost their patch go to the next best.
     claims = (claims + tiny(claims)) * alive[:, None]
     claims /= claims.sum(axis=0)

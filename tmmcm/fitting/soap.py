@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from tmmcm.arrays import namespace
+
 _MOMENTUM = 0.9
 _MEMORY = 0.98
 _STEPS_PER_BASIS = 40  # A decomposition costs as much as several steps.
@@ -29,8 +31,14 @@ def _begin(gradient: Array) -> _Moments:
     return _Moments(0 * gradient, 0 * gradient, covariances, covariances)
 
 
+def _eigenvectors(matrix: Array) -> Array:
+    if matrix.ndim > 2:
+        return jax.lax.map(_eigenvectors, matrix)
+    return namespace(matrix).linalg.eigh(matrix / (jnp.abs(matrix).max() + 1e-30))[1]
+
+
 def _with_new_bases(moments: _Moments) -> _Moments:
-    left, right = (jnp.linalg.eigh(c / (jnp.abs(c).max() + 1e-30))[1] for c in moments.covariances)
+    left, right = map(_eigenvectors, moments.covariances)
     return moments._replace(bases=(left, right))
 
 

@@ -20,6 +20,8 @@ _BATCH = 256
 _LEARNING_RATE = 6e-3
 _MOST_SPREAD = 300.0  # Standard deviations. Farther points would swamp the gradients.
 _FAR_WEIGHT = 0.25  # Of a point far below the posterior, which only has to stay there.
+# A point is trained on in proportion to its error, within these. Else the bulk drowns a branch.
+_LEAST_MISFIT, _MOST_MISFIT = 0.1, 3.0
 
 
 class _Data(NamedTuple):
@@ -54,6 +56,14 @@ def _reframed(surrogate: Surrogate, gaussian: Gaussian, offset: AnyArray) -> Sur
 
     network = network._replace(first=absorb(network.first), direct=absorb(network.direct))
     return Surrogate(gaussian.as_map(), offset, network)
+
+
+def _misfit(first: AnyArray, second: AnyArray) -> AnyArray:
+    """How much two values differ, both measured from the posterior's usual log density. A
+    difference matters less the farther below that they lie."""
+    xp = namespace(first)
+    depth = xp.maximum(-xp.maximum(first, second), 0)
+    return xp.abs(xp.maximum(first, -30) - xp.maximum(second, -30)) / (1 + depth / 4)
 
 
 def _squashed(values: Array, depth: Array) -> Array:
@@ -100,14 +110,14 @@ def fit_surrogate(
     points, values, exists = xp.among(exists, points, values, exists)
     inputs, depth = gaussian.whiten(points), 6 + 2 * dimension**0.5
     exists = exists & (xp.abs(inputs).max(axis=0) < _MOST_SPREAD)
-    chosen = resample(
-        pick_key, exists * xp.where(values > typical - 2 * depth, 1, _FAR_WEIGHT), _NUM_POINTS
-    )
-    chosen = chosen[xp.argsort(xp.uniform(shuffle_key, (_NUM_POINTS,)))]
     values = xp.where(values > -np.inf, xp.maximum(values - typical, -1e30), -np.inf)
+    start = _reframed(previous, gaussian, typical)
+    misfits = xp.fmin(_misfit(start.predict(points) - typical, values), _MOST_MISFIT)
+    weights = exists * xp.where(values > -2 * depth, 1, _FAR_WEIGHT) * (_LEAST_MISFIT + misfits)
+    chosen = resample(pick_key, weights, _NUM_POINTS)
+    chosen = chosen[xp.argsort(xp.uniform(shuffle_key, (_NUM_POINTS,)))]
     data = _Data(inputs[:, chosen], values[chosen], xp.asarray(depth))
     data = jax.tree.map(lambda array: array.astype(np.float32), data)
 
-    start = _reframed(previous, gaussian, typical)
     trained = call(_train, start.network, data, xp.asarray(num_steps, np.int32))
     return Surrogate(start.frame, typical, jax.tree.map(xp.asarray, trained))

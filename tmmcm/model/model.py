@@ -19,7 +19,7 @@ from tmmcm.model.compiled import Density, evaluate_batch
 from tmmcm.model.description import Description
 from tmmcm.model.ledger import Evaluations, Ledger, aux_form, blank_aux, join
 from tmmcm.model.precision import data_problem
-from tmmcm.model.programs import calls_back
+from tmmcm.model.programs import must_run_alone
 from tmmcm.model.tracing import trace_density, trace_prior
 from tmmcm.positions import Indices
 from tmmcm.types import HostArray, PyTree
@@ -241,4 +241,4 @@ class Model:
         """XLA runs a loop, such as an ODE solve, on one core; so batches go side by side."""
         if self.mesh or jax.default_backend() != "cpu" or seconds < _THREADED_ABOVE:
             return False
-        return not calls_back(self._likelihood.likelihood.program.jaxpr)
+        return not must_run_alone(self._likelihood.likelihood.program.jaxpr)

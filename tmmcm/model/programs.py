@@ -16,6 +16,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 _DERIVATIVE_RULES = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees")
 _IGNORED = (*_DERIVATIVE_RULES, "flatten")  # In that, Equinox only notes its outputs' structure.
 _MOST_REMEMBERED = 256
+_FACTORISATIONS = ("cholesky", "eig", "eigh", "lu", "qr", "schur", "svd", "triangular_solve")
 
 
 class _Identity:
@@ -129,15 +130,16 @@ def first_equal(program: Program) -> Program:
     return program
 
 
-def calls_back(jaxpr: Any) -> bool:
-    """Whether a traced program calls host code, which may not be safe to run in two threads."""
+def must_run_alone(jaxpr: Any) -> bool:
+    """Whether a traced program may not be safe to run in two threads: it calls host code, or
+    LAPACK, whose batches can wait on each other for ever (see `arrays`)."""
     for equation in jaxpr.eqns:
         name = equation.primitive.name
-        is_foreign = "callback" in name or "ffi" in name
+        is_foreign = "callback" in name or "ffi" in name or name in _FACTORISATIONS
         if is_foreign and not _only_raises(equation.params.get("callback")):
             return True
         for value in equation.params.values():
             for item in value if isinstance(value, tuple) else (value,):
-                if hasattr(inner := getattr(item, "jaxpr", item), "eqns") and calls_back(inner):
+                if hasattr(inner := getattr(item, "jaxpr", item), "eqns") and must_run_alone(inner):
                     return True
     return False

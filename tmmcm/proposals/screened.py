@@ -9,11 +9,9 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 
 from tmmcm.arrays import entry, namespace, working_dtype
 from tmmcm.maps.base import Map, compose
-from tmmcm.maps.blocks import blockwise
 from tmmcm.maps.bounds import Box, Located
 from tmmcm.proposals.mixture import Mixture
 from tmmcm.proposals.surrogate import Surrogate
@@ -36,13 +34,9 @@ class Screen:
     reach: AnyArray  # From 0 to 1: how much the surrogate's tails are flattened.
 
     def log_density(self, points: AnyArray) -> AnyArray:
-        values = blockwise(_predict, self.surrogate, points)
+        values = self.surrogate.predict(points)
         below = self.surrogate.offset - values
         return values + namespace(values).clip(self.reach * below, 0, _MOST_REACH)
-
-
-def _predict(surrogate: Surrogate, points: Array) -> Array:
-    return surrogate.log_density(points)
 
 
 class Moves(NamedTuple):
@@ -83,7 +77,9 @@ class Proposal:
     def score(self, located: Located) -> tuple[AnyArray, AnyArray]:
         """The log density of the mixture, and the log chance of being kept."""
         xp, screen = namespace(located.points), self.screen
-        log_probs = self.mixture.log_prob(located.points)
+        log_probs = xp.apply_where(
+            located.is_inside, self.mixture.log_prob, located.points, 0 * located.wall_log_dets
+        )
         log_keeps = xp.minimum(_WALL_POWER * located.wall_log_dets + 0.3, 0)
 
         def screened(log_keeps: AnyArray) -> AnyArray:

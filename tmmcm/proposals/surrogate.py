@@ -13,6 +13,8 @@ from jax import Array
 
 from tmmcm.maps.affine import Affine
 from tmmcm.maps.base import matmul
+from tmmcm.maps.blocks import blockwise
+from tmmcm.types import AnyArray
 
 WIDTH = 48
 DEPTH = 3
@@ -56,3 +58,7 @@ class Surrogate:
         value, log_odds = self.network(self.frame._forward(points)[0].astype(jnp.float32))
         value += jax.nn.log_sigmoid(log_odds + _VALID_MARGIN)
         return self.offset + jnp.fmax(value, -1e30).astype(points.dtype)
+
+    def predict(self, points: AnyArray) -> AnyArray:
+        """`log_density` of any number of columns, on the host too."""
+        return blockwise(Surrogate.log_density, self, points)

@@ -76,7 +76,10 @@ def _finish(
     top = entry(summits.gaussian, 0)
     gaussian, is_fitted = xp.attempt(lambda: fit_gaussian(trail.columns, weights), top)
     limit = xp.minimum(record.spent + plan.search_allowance, plan.finding_limit)
-    ascent, record = run(*climb(plan, base.box, gaussian, limit, summits), key, record)
+    # A summit that the population has outdone is no place to stop, however much it covers.
+    is_outdone = summits.log_mass[0] < trail.log_evidence - _SAME_MASS
+    known = summits._replace(log_mass=xp.where(is_outdone, -np.inf, summits.log_mass))
+    ascent, record = run(*climb(plan, base.box, gaussian, limit, known), key, record)
     log_mass = xp.where(is_fitted, xp.maximum(ascent.summit.log_mass, -1e30), -1e30)
     is_owner = owners(summits, ascent.summit.gaussian.mean[:, None])[:, 0]
     owner = entry(summits, xp.argmax(is_owner))

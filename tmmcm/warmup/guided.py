@@ -28,6 +28,7 @@ _FLANK = 30.0  # Nats below the posterior.
 _FRONTIER_SHARE = (0.4, 0.25)  # Of a round; less on a small budget.
 _SCOUTED_SHARE = 0.35  # Of a fit's weight.
 _FREE_FITS = 2  # In each round.
+_MOVED_PATCHES = 4  # In each round. Else the bulk keeps them all, and a later find gets none.
 _TRAINING_STEPS = 600  # In each round; three times as many in the first and the last.
 _WILD_DRAWS = 30  # The heaviest are cut down, as they may be where the surrogate is wrong.
 _MAP_INTERVAL = 4  # Rounds between fits of the maps, while the patches serve better.
@@ -40,6 +41,8 @@ _LEAST_RATE = 0.04  # Of draws that pass the screen in a round. Lower costs seco
 _MOST_CANDIDATES = 3e6  # For a whole run's kept draws, unless it is very long.
 _GOOD = 0.72  # An efficiency that more of a small budget would hardly raise.
 _LEAST_ROUNDS = 3
+_W = 0.8
+_MOST_NOVELTY = 6.0  # Nats. Past it all are alike, or one mirage would take a whole round.
 
 
 class Guided(NamedTuple):
@@ -124,11 +127,12 @@ def _scouted(key: AnyArray, proposal: Proposal, screen: Screen, record: Record) 
     return Sample(points, weights / (weights.sum() + 1e-9), log_targets)
 
 
-def _frontier(key: AnyArray, proposal: Proposal, scouted: Sample, count: int) -> AnyArray:
+def _frontier(key: AnyArray, learned: Learned, scouted: Sample, count: int) -> AnyArray:
     """The scouts' points that the mixture knew least of: the surrogate is least sure there."""
-    xp = namespace(key)
-    novelty = scouted.log_targets - proposal.mixture.log_prob(scouted.points)
-    novelty = xp.where(scouted.weights > 0, xp.fmax(novelty, -1e30), -np.inf)
+    xp, log_evidence = namespace(key), learned.evidence.estimate
+    novelty = scouted.log_targets - learned.proposal.mixture.log_prob(scouted.points)
+    novelty = xp.clip(xp.fmax(novelty - log_evidence, -1e30), max=_MOST_NOVELTY)
+    novelty = xp.where(scouted.weights > 0, novelty, -np.inf)
     luck = -xp.log(-xp.log(xp.uniform(key, novelty.shape)))
     return scouted.points[:, xp.resize(xp.argsort(-novelty - luck), count)]
 
@@ -161,9 +165,9 @@ def _lead(key: AnyArray, plan: Plan, state: Guided, record: Record) -> Guided:
             lambda mixture: refit_maps(keys[2], mixture, sample, size / 2)[0],
             replace(mixture, shares=shares),
         )
-        return replace(
-            proposal, mixture=refit_patches(keys[3], mixture, sample, size / 2, NUM_FITTED)
-        )
+        num_spare = _MOVED_PATCHES * (index == 0)
+        mixture = refit_patches(keys[3], mixture, sample, size / 2, NUM_FITTED, num_spare)
+        return replace(proposal, mixture=mixture)
 
     def improved() -> tuple[AnyArray, ...]:
         proposal = xp.repeat(_FREE_FITS, improve, learned.proposal)
@@ -175,14 +179,14 @@ def _lead(key: AnyArray, plan: Plan, state: Guided, record: Record) -> Guided:
     old = learned.proposal
     (mixture, screen_, rate), _ = xp.attempt(improved, (old.mixture, old.screen, old.pass_rate))
     proposal = replace(old, mixture=mixture, screen=screen_, pass_rate=rate)
-    frontier = _frontier(fit_key, old, scouted, state.frontier.shape[1])
+    frontier = _frontier(fit_key, learned, scouted, state.frontier.shape[1])
     learned = learned._replace(proposal=proposal)
     return Guided(learned, state.began_at, state.num_rounds + 1, frontier)
 
 
 def _goes_on(plan: Plan, state: Guided, record: Record) -> AnyArray:
     own, efficiency = record.spent - state.began_at, state.learned.efficiency
-    is_wanted = (efficiency < _GOOD) if plan.is_small else (own < 0.8 * plan.wanted(efficiency))
+    is_wanted = (efficiency < _GOOD) if plan.is_small else (own < _W * plan.wanted(efficiency))
     # Once a round's worth of draws would meet the target, no better proposal can pay for itself.
     is_wanted &= 3 * own * efficiency < plan.target_ess
     is_wanted |= plan.is_fixed | (state.num_rounds < _LEAST_ROUNDS)

@@ -62,7 +62,12 @@ def refit_maps(
 
 
 def refit_patches(
-    key: AnyArray, mixture: Mixture, sample: Sample, least: AnyArray, most: AnyArray
+    key: AnyArray,
+    mixture: Mixture,
+    sample: Sample,
+    least: AnyArray,
+    most: AnyArray,
+    num_spare: AnyArray = 0,
 ) -> Mixture:
     """Some steps of EM. The patches keep their share of the whole, and grow to `most`."""
     xp, points = namespace(key), sample.points
@@ -80,7 +85,7 @@ def refit_patches(
     )
     claims *= 1 - from_cover.sum(axis=0)
     claims += xp.put(0 * claims, free[: len(from_cover)], from_cover)
-    claims = split(key, points, weights, claims, xp.exp(excess), most)
+    claims = split(key, points, weights, claims, xp.exp(excess), most, num_spare)
 
     def step(index: AnyArray, state: tuple[Mixture, AnyArray]) -> tuple[Mixture, AnyArray]:
         old, claims = state

@@ -1,0 +1,74 @@
+"""The steps that `sample` takes on the host."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from tests.kernels.balance import LARGEST_Z, imbalance
+from tests.known import assert_standard_normal, banana, banana_draws
+from tests.runs import rough_proposal, screened_run
+from tmmcm.kernels import moves
+from tmmcm.kernels.batched import (
+    Walkers,
+    accept_in_turn,
+    independent_steps,
+    propose_moves,
+    settle_moves,
+)
+from tmmcm.maps.blocks import forward_all
+
+KEY, OTHER_KEY = np.array([[0, 1], [2, 3]], np.uint32)
+
+
+def evaluated(located):
+    values = banana(located.positions) + located.log_dets
+    return Walkers(located, np.where(located.is_inside, values, -np.inf))
+
+
+def exact_walkers(box, count):
+    return evaluated(box.locate(forward_all(box, banana_draws(count, seed=2).T)[0]))
+
+
+@pytest.mark.parametrize("kind", [moves.TURN, moves.JUMP, moves.DRAW])
+def test_each_move_is_in_detailed_balance(kind):
+    proposal = rough_proposal()
+    proposal = replace(proposal, moves=proposal.moves._replace(shares=np.eye(3)[kind]))
+    walkers = exact_walkers(proposal.box, 100_000)
+    located, move = propose_moves(KEY, proposal, walkers)
+    moved, _ = settle_moves(OTHER_KEY, walkers, evaluated(located), move)
+    starts, ends = walkers.located.positions.T, moved.located.positions.T
+    assert imbalance(proposal.transport, starts, ends) < LARGEST_Z
+
+
+def test_dealt_draws_are_in_detailed_balance():
+    proposal, num_chains, num_steps = rough_proposal(), 20_000, 3
+    walkers = exact_walkers(proposal.box, num_chains)
+    batch = proposal.sample(KEY, num_chains * num_steps)
+    drawn = evaluated(batch.located)
+    log_weights = drawn.log_targets - batch.log_probs
+    path, _ = independent_steps(OTHER_KEY, proposal, walkers, drawn, log_weights)
+    positions = np.concatenate([walkers.located.positions[:, None], path.located.positions], 1)
+    starts, ends = (part.reshape(2, -1).T for part in (positions[:, :-1], positions[:, 1:]))
+    assert imbalance(proposal.transport, starts, ends) < LARGEST_Z
+
+
+def test_acceptance_in_turn_keeps_the_target():
+    proposals = 2 * np.random.default_rng(0).normal(size=(20_001, 4))  # The target is N(0, 1).
+    log_weights = -0.5 * proposals**2 + proposals**2 / 8
+    accepted = accept_in_turn(KEY, log_weights[0], log_weights[1:])
+    held = np.maximum.accumulate(accepted * np.arange(1, len(proposals))[:, None], axis=0)
+    assert_standard_normal(np.take_along_axis(proposals, held, axis=0).T)
+
+
+def test_a_heavy_state_is_held_through_every_later_batch():
+    log_weights = np.zeros((5000, 4))
+    log_weights[10] = 1000
+    accepted = accept_in_turn(KEY, np.zeros(4), log_weights)
+    assert accepted[:11].all() and not accepted[11:].any()
+
+
+def test_a_chain_stays_where_it_was_unless_it_accepts():
+    result = screened_run()
+    has_moved = np.diff(result.samples, axis=1).any(axis=-1)
+    np.testing.assert_array_equal(has_moved, result.is_accepted[:, 1:])

@@ -1,0 +1,110 @@
+"""Cheap stand-ins for the model lead the run, and the draws stay exact whatever they say."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import tmmcm
+from tests.known import (
+    BANANA_LOG_INTEGRAL,
+    assert_banana,
+    assert_evidence,
+    assert_mean,
+    assert_standard_normal,
+    banana,
+)
+from tests.runs import near_banana, screened_run
+from tmmcm.driver import loop
+
+START = np.zeros(2)
+pytestmark = pytest.mark.filterwarnings("ignore:The run has not converged")
+
+
+def test_a_screened_run_is_right():
+    result = screened_run()
+    assert result.proposal.screen.log_floor < 0
+    assert_banana(result.samples)
+    assert_evidence(result, BANANA_LOG_INTEGRAL)
+
+
+def test_a_deliberately_wrong_surrogate_still_gives_exact_draws(monkeypatch):
+    start_chains = loop.start_chains
+
+    def with_a_shifted_surrogate(*args):
+        sampler = start_chains(*args)
+        screen = sampler.proposal.screen
+        frame = screen.surrogate.frame
+        frame = replace(frame, centre=frame.centre + np.array([0.5, -0.4]))
+        screen = replace(screen, surrogate=replace(screen.surrogate, frame=frame))
+        return sampler._replace(proposal=replace(sampler.proposal, screen=screen))
+
+    monkeypatch.setattr(loop, "start_chains", with_a_shifted_surrogate)
+    result = tmmcm.sample(0, banana, START, surrogate=True, num_warmup=300, num_samples=10_000)
+    assert result.is_accepted.mean() < 0.8 * screened_run().is_accepted.mean()
+    assert_banana(result.samples)
+    assert_evidence(result, BANANA_LOG_INTEGRAL)
+
+
+@pytest.mark.filterwarnings("ignore:.*NaN")
+@pytest.mark.parametrize("has_x64", [True, False], ids=["float64", "float32"])
+def test_impossible_regions_failed_solves_and_noise(has_x64):
+    def solver(x):
+        value = banana(x) + 0.05 * jnp.sin(3e3 * x[0] + 7e3 * x[1])
+        return jnp.where(x[0] < -0.5, -jnp.inf, jnp.where(x[0] > 1.5, jnp.nan, value))
+
+    with jax.enable_x64(has_x64):
+        result = tmmcm.sample(0, solver, START, surrogate=True, max_evaluations=4000)
+    x1, x2 = np.moveaxis(result.samples, -1, 0)
+    assert x1.min() >= -0.5 and x1.max() <= 1.5 and result.num_invalid > 0
+    for level in (0.05, 0.5, 0.95):
+        assert_mean(x1 < stats.truncnorm(-0.5, 1.5).ppf(level), level)
+    assert_standard_normal(2 * (x2 - x1**2))
+
+
+def test_a_small_budget_is_enough():
+    result = tmmcm.sample(0, tmmcm.black_box(banana), START, max_evaluations=1000)
+    assert result.num_evaluations <= 1000
+    assert_banana(result.samples)
+
+
+def counted(density):
+    calls = []
+    return tmmcm.black_box(lambda x: calls.append(x) or density(x)), calls
+
+
+def test_a_coarse_model_pays_for_the_warm_up():
+    (fine, fine_calls), (coarse, coarse_calls) = counted(banana), counted(near_banana)
+    result = tmmcm.sample(0, fine, START, coarse=coarse, max_evaluations=1500)
+    assert_banana(result.samples)
+    assert_evidence(result, BANANA_LOG_INTEGRAL)
+    assert result.num_evaluations == len(fine_calls) <= 1500
+    assert result.num_coarse_evaluations == len(coarse_calls) > 0
+    assert result.logdensity.size > 0.75 * len(fine_calls)
+
+
+def misleading(x):
+    return -50 * (x[0] - 6) ** 2 - 50 * (x[1] + 5) ** 2
+
+
+def narrow(x):
+    return 25 * banana(x)
+
+
+@pytest.mark.parametrize(
+    ("coarse", "bounds"), [(misleading, None), (narrow, None), (near_banana, (-9, 40))]
+)
+def test_a_poor_coarse_model_leaves_the_answer_right(coarse, bounds):
+    result = tmmcm.sample(0, banana, START, bounds=bounds, coarse=coarse, max_evaluations=8000)
+    assert result.num_evaluations <= 8000 and result.num_coarse_evaluations > 0
+    assert_banana(result.samples)
+    assert_evidence(result, BANANA_LOG_INTEGRAL)
+
+
+@pytest.mark.parametrize("coarse", [3, lambda x: jnp.nan * x[0]])
+def test_an_unusable_coarse_model_is_named(coarse):
+    with pytest.raises(ValueError, match="`coarse`"):
+        tmmcm.sample(0, banana, START, coarse=coarse)

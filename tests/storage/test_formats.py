@@ -1,0 +1,61 @@
+"""Files that earlier versions wrote. They are never to be made again."""
+
+import shutil
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from blackjax.util import run_inference_algorithm
+
+import tmmcm
+from tests.known import BANANA_LOG_INTEGRAL, assert_banana, assert_evidence, banana, misfit
+from tmmcm.driver.storage import SCHEMA
+from tmmcm.storage import archive
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+pytestmark = pytest.mark.filterwarnings("ignore::tmmcm.SamplingWarning")
+
+
+def go_on(name, version, folder, model=banana, **options):
+    path = shutil.copy(FIXTURES / f"checkpoint-{name}-v{version}.npz", folder)
+    options |= {"bounds": (-9, 40), "explore": False, "checkpoint": path}
+    result = tmmcm.sample(0, tmmcm.black_box(model), np.zeros(2), **options)
+    np.testing.assert_array_equal(tmmcm.load(path).samples, result.samples)
+    assert_banana(result.samples)
+    assert_evidence(result, BANANA_LOG_INTEGRAL)
+    return result
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_result_opens_and_its_run_extends_with_every_draw_kept(tmp_path, version):
+    result = tmmcm.load(FIXTURES / f"result-v{version}.npz")
+    assert misfit(result.map) < 0.5 and result.summary().names == ("x[0]", "x[1]")
+    np.testing.assert_allclose(result.logdensity, banana(result.samples.T).T, atol=1e-9)
+    longer = go_on("sampling", version, tmp_path, num_samples=1000)
+    np.testing.assert_array_equal(longer.samples[:, :50], result.samples)
+
+
+def test_a_map_of_format_1_opens():
+    assert misfit(tmmcm.load(FIXTURES / "map-v1.npz")) < 0.5
+
+
+def test_a_warm_up_of_format_1_begins_afresh_and_says_so(tmp_path):
+    with pytest.warns(tmmcm.SamplingWarning, match="warm-up began afresh"):
+        go_on("warmup", 1, tmp_path, num_samples=1000)
+
+
+def test_a_warm_up_of_format_2_pays_for_no_point_twice(tmp_path):
+    paid = archive.read(FIXTURES / "checkpoint-warmup-v2.npz", SCHEMA).ledger.evaluations
+    calls = []
+    model = lambda x: calls.append(x) or banana(x)  # noqa: E731
+    result = go_on("warmup", 2, tmp_path, model, max_evaluations=4000)
+    # But for the few that check the model.
+    assert len(calls) < result.num_evaluations - len(paid.values) + 30
+
+
+def test_a_proposal_of_format_2_opens_and_runs():
+    kernel = tmmcm.auto(banana, tmmcm.load(FIXTURES / "proposal-v2.npz"))
+    start = {"initial_position": np.zeros(2)}
+    _, (states, _) = run_inference_algorithm(jax.random.key(0), kernel, 3000, **start)
+    assert_banana(states.position[None])
