@@ -1,6 +1,7 @@
 """`auto` in BlackJAX's loops, with a proposal that was learned on another density."""
 
 from dataclasses import replace
+from functools import partial
 
 import blackjax
 import jax
@@ -66,9 +67,9 @@ def test_as_the_mutation_kernel_of_tempered_smc():
     smc = blackjax.tempered_smc(
         log_prior,
         lambda x: banana(x) - log_prior(x),
-        tmmcm.auto.build_kernel(),
+        partial(tmmcm.auto.build_kernel(), proposal=rough_proposal()),
         tmmcm.auto.init,
-        {"proposal": jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], rough_proposal())},
+        {},
         resampling.systematic,
         num_mcmc_steps=6,
     )

@@ -10,7 +10,7 @@ def banana(x):
 
 
 def dies(x):
-    if 1.5 < x[0] < 1.506:
+    if 1.5 < x[0] < 1.53:
         os._exit(1)
     return banana(x)
 

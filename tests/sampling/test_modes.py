@@ -1,7 +1,8 @@
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 
 import tmmcm
 from benchmarks import targets
@@ -40,5 +41,10 @@ def test_chains_from_different_modes_mix():
 
 
 def test_local_moves_between_modes_do_not_pass_for_converged():
-    with pytest.warns(tmmcm.SamplingWarning, match="not converged"):
-        assert not tmmcm.sample(KEY, two_modes, initial_positions=STARTS, kernel="rwm").converged
+    """A map may join the modes, so that such moves cross; or else the run must own up."""
+    with warnings.catch_warnings(action="ignore"):
+        result = tmmcm.sample(KEY, two_modes, initial_positions=STARTS, kernel="rwm")
+    is_right_of_zero = result.samples[..., 0] > 0
+    assert result.converged == np.ptp(is_right_of_zero * 1, axis=1).all()
+    if result.converged:
+        assert_mean(is_right_of_zero, 0.7)

@@ -54,8 +54,10 @@ def test_ctrl_c_loses_only_the_call_in_flight(tmp_path, options, stops):
     np.testing.assert_array_equal(resumed.samples, unbroken.samples)
     assert resumed.log_evidence == unbroken.log_evidence
     assert model.calls == unbroken.num_evaluations + len(stops) + num_checks
-    so_far = caught.value.partial_result.samples
-    np.testing.assert_array_equal(so_far, unbroken.samples[:, : so_far.shape[1]])
+    # Under local moves, a chain is several walkers' draws in turn.
+    so_far = caught.value.partial_result.logdensity
+    np.testing.assert_array_equal(so_far[:, :50], unbroken.logdensity[:, :50])
+    assert np.isin(so_far, unbroken.logdensity).all()
 
 
 def test_a_warm_up_of_another_method_hands_on_its_points(tmp_path, monkeypatch):

@@ -75,7 +75,8 @@ def _make_plan(box: Box, num_steps: int, explore: bool | None, surrogate: bool |
     searches = is_box and total >= SEARCH_FROM * dimension if explore is None else explore
     # In two dimensions the patches cover any shape, and under vmap all would wait for one.
     surrogate = False if surrogate is None and dimension <= 2 else surrogate
-    return Plan(dimension, _BATCH_SIZE, total, int(num_steps), True, searches, surrogate)
+    # Tuning local moves would take a quarter of the compiling, for the rare run that needs them.
+    return Plan(dimension, _BATCH_SIZE, total, int(num_steps), True, searches, surrogate, False)
 
 
 def _evaluate(

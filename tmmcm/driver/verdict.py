@@ -20,6 +20,10 @@ _UNCONFIRMED_CAVEAT = (
     "The search did not find this posterior by itself, so the run speaks only for the region that "
     "it reached. Narrower bounds or more evaluations make the search stronger."
 )
+_OPEN_CAVEAT = (
+    "Warm-up ended while it was still finding thin branches of the posterior, so the run speaks "
+    "only for the region that it reached. Raise `max_evaluations` to follow them further."
+)
 _MOST_NAMED = 3
 _MAX_WALKER_RHAT = 1.05  # Walkers are many and short. At this, each holds some ten effective draws.
 _HEAVY_TAIL = 0.7  # A tail index of the weights past which their mean converges too slowly.
@@ -138,6 +142,8 @@ def judge(
         )
     if doubts.is_unconfirmed and not doubts.is_rugged:
         caveat = _UNCONFIRMED_CAVEAT
+    elif sampler.testimony.is_open and caveat is None:
+        caveat = _OPEN_CAVEAT
     errors = float(evidence.error), float(doubts.evidence_error), 2 * _heavy_share(sampler)
     return Verdict(
         not faults, (*notes, *filter(None, [caveat])), caveat, float(np.linalg.norm(errors))

@@ -9,11 +9,10 @@ from tmmcm.arrays import namespace
 from tmmcm.proposals.screened import Proposal
 from tmmcm.types import AnyArray
 from tmmcm.warmup.climb import MAX_SUMMITS
-from tmmcm.warmup.find import Testimony
+from tmmcm.warmup.find import SAME_MASS, Testimony
 
 _LEAST_VISITS = 5  # Expected in a whole run, for each share of the mass that a region holds.
 _MOST_MISSED = 0.02  # Of the mass. A population's weights are too rough for a finer bar.
-_SAME_MASS = 5.0  # Nats by which two searches may differ and yet have found the same.
 _FAR_BELOW = 15.0  # Nats under the evidence, from which a search has found nothing that counts.
 
 
@@ -55,7 +54,7 @@ def doubts(
     is_unconfirmed = ~xp.isnan(first) & ~testimony.is_confirmed
     # Two searches that end on one low plain have only failed. Two that end apart have been lucky
     # or unlucky among many modes, and so has the run.
-    only_failed = (xp.abs(first - second) < _SAME_MASS) & (first < log_evidence - _FAR_BELOW)
+    only_failed = (xp.abs(first - second) < SAME_MASS) & (first < log_evidence - _FAR_BELOW)
     is_rugged = is_unconfirmed & ~xp.isnan(second) & ~only_failed
     return Doubts(
         missed.max(),

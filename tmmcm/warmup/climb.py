@@ -94,8 +94,13 @@ def _ascend(plan: Plan, ascent: Ascent, points: AnyArray, log_targets: AnyArray)
     return xp.when(is_finite.sum() >= 4, move, shrunk)
 
 
+def covered_radius(dimension: int) -> int:
+    """The squared radius that holds nearly all of a standard normal."""
+    return 12 + 2 * dimension
+
+
 def _covers(gaussian: Gaussian, points: AnyArray) -> AnyArray:
-    return squared_norms(gaussian.whiten(points)) < 12 + 2 * len(points)
+    return squared_norms(gaussian.whiten(points)) < covered_radius(len(points))
 
 
 def with_summit(summits: Summit, new: Summit) -> Summit:

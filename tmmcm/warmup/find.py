@@ -1,5 +1,6 @@
 """Find the mass: climb from the starts and flood what joins them, then search the box or prior."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,14 +11,15 @@ from tmmcm.fitting.weights import resample, temper
 from tmmcm.proposals.mixture import Mixture
 from tmmcm.types import AnyArray
 from tmmcm.warmup import cover
-from tmmcm.warmup.climb import Summit, climb, is_heavy, owners, with_summit
+from tmmcm.warmup.climb import Summit, climb, covered_radius, is_heavy, owners, with_summit
 from tmmcm.warmup.plan import MAX_SEARCHES, Plan
 from tmmcm.warmup.probe import probe
 from tmmcm.warmup.search import Base, Population, flood, search
 from tmmcm.warmup.stage import Record, Runner
 
 NUM_WITNESSES = 128
-_SAME_MASS = 5.0  # Nats. A summit's mass is only rough.
+SAME_MASS = 5.0  # Nats by which two rough masses may differ and yet be of the same region.
+_LEAST_OVERLAP = 1 / 3  # Of a search's mass within the flood, to show that they found the same.
 
 
 class Witnesses(NamedTuple):
@@ -33,8 +35,9 @@ class Testimony(NamedTuple):
 
     witnesses: Witnesses  # Stacked: the searches, and then the flood.
     search_masses: AnyArray  # The log mass of each search's own summit; NaN if it was not made.
-    is_confirmed: AnyArray  # A search has reached a heavy summit that was already known.
+    is_confirmed: AnyArray  # A search has reached, by itself, mass that was already known.
     num_modes: AnyArray
+    is_open: AnyArray  # Warm-up ended while it was still finding mass at the posterior's edge.
 
 
 class Found(NamedTuple):
@@ -77,14 +80,24 @@ def _finish(
     gaussian, is_fitted = xp.attempt(lambda: fit_gaussian(trail.columns, weights), top)
     limit = xp.minimum(record.spent + plan.search_allowance, plan.finding_limit)
     # A summit that the population has outdone is no place to stop, however much it covers.
-    is_outdone = summits.log_mass[0] < trail.log_evidence - _SAME_MASS
+    is_outdone = summits.log_mass[0] < trail.log_evidence - SAME_MASS
     known = summits._replace(log_mass=xp.where(is_outdone, -np.inf, summits.log_mass))
     ascent, record = run(*climb(plan, base.box, gaussian, limit, known), key, record)
     log_mass = xp.where(is_fitted, xp.maximum(ascent.summit.log_mass, -1e30), -1e30)
     is_owner = owners(summits, ascent.summit.gaussian.mean[:, None])[:, 0]
     owner = entry(summits, xp.argmax(is_owner))
-    is_known = is_fitted & is_owner.any() & (log_mass < owner.log_mass + _SAME_MASS)
+    is_known = is_fitted & is_owner.any() & (log_mass < owner.log_mass + SAME_MASS)
     return xp.choose(is_known, owner, ascent.summit._replace(log_mass=log_mass)), is_known, record
+
+
+def _joins_flood(found: Found, index: AnyArray) -> AnyArray:
+    """On a long ridge each climb ends on a summit of its own, though they are all one region."""
+    xp, mixture = namespace(found.mixture.shares), found.mixture
+    own, parts = entry(found.testimony.witnesses, index), cover.of_trail(MAX_SEARCHES)
+    flood = replace(mixture, shares=xp.put(0 * mixture.shares, parts, mixture.shares[parts]))
+    is_within = flood.log_parts(own.points)[2] < covered_radius(mixture.dimension)
+    is_as_heavy = xp.abs(own.log_evidence - found.summits.log_mass[0]) < SAME_MASS
+    return is_as_heavy & (is_within.mean() > _LEAST_OVERLAP)
 
 
 def _search_until_confirmed(
@@ -100,6 +113,7 @@ def _search_until_confirmed(
             run, keys[1], plan, base, population, found.summits, record
         )
         found = _with_population(keys[2], found, index, base, population, summit)
+        is_known |= _joins_flood(found, index)
         is_hopeful = summit.log_mass > found.summits.log_mass[0] - cover.HOPELESS
         summits, record = xp.when(
             is_hopeful & ((index == 0) | ~is_known),
@@ -124,7 +138,8 @@ def no_testimony(xp: AnyArray, dimension: int) -> Testimony:
         xp.zeros((dimension, NUM_WITNESSES)), xp.zeros(NUM_WITNESSES) + nothing, nothing
     )
     masses = xp.zeros(MAX_SEARCHES) + np.nan
-    return Testimony(xp.copies(own, MAX_SEARCHES + 1), masses, xp.zeros((), bool), xp.ones((), int))
+    no = xp.zeros((), bool)
+    return Testimony(xp.copies(own, MAX_SEARCHES + 1), masses, no, xp.ones((), int), no)
 
 
 def find_mass(

@@ -7,42 +7,43 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from tmmcm.arrays import namespace
+from tmmcm.arrays import entry, namespace
 from tmmcm.fitting.moments import fit_gaussian
 from tmmcm.fitting.surrogate import blank_surrogate, fit_surrogate
-from tmmcm.fitting.weights import reduce, resample, temper
-from tmmcm.maps.blocks import call
+from tmmcm.fitting.weights import reduce, temper
 from tmmcm.maps.bounds import Located
 from tmmcm.proposals.screened import Batch, Proposal, Screen
 from tmmcm.types import AnyArray
 from tmmcm.warmup.cover import NUM_FITTED
+from tmmcm.warmup.frontier import num_surveyed, survey
 from tmmcm.warmup.plan import Plan
 from tmmcm.warmup.refit import COVER_SHARE, Sample, refit_maps, refit_patches, reshare
 from tmmcm.warmup.rounds import Learned, prefers_local_moves
-from tmmcm.warmup.scouts import scout
 from tmmcm.warmup.stage import Record, Stage, Told
 
 _FREE_DRAWS = (2560, 30_720)  # For each dimension, and at most: a fit's draws from the surrogate.
-_SCOUTS, _MOST_SCOUTS = 96, 1024  # For each dimension, and at most.
-_FLANK = 30.0  # Nats below the posterior.
-_FRONTIER_SHARE = (0.4, 0.25)  # Of a round; less on a small budget.
-_SCOUTED_SHARE = 0.35  # Of a fit's weight.
-_FREE_FITS = 2  # In each round.
+# Of a round of the earlier stage, on a large budget and on a small one. A branch is followed a
+# step in each round, so many small rounds get further along it.
+_DRAWN_SHARE, _FRONTIER_SHARE = (0.2, 0.75), (0.4, 0.25)
+_SCOUTED_SHARE = 0.5  # Of a fit's weight.
 _MOVED_PATCHES = 4  # In each round. Else the bulk keeps them all, and a later find gets none.
 _TRAINING_STEPS = 600  # In each round; three times as many in the first and the last.
 _WILD_DRAWS = 30  # The heaviest are cut down, as they may be where the surrogate is wrong.
-_MAP_INTERVAL = 4  # Rounds between fits of the maps, while the patches serve better.
-# How far the surrogate's tails are flattened, at first and in the end. Early on that explores,
+_MAP_INTERVAL = 3  # Rounds between fits of the maps, unless the first has ...
+_LEADING_SHARE = 0.5  # ... this share of the mixture.
+# How far the surrogate's tails are flattened. At first that explores, more so on a small budget,
 # and in the end it guards tails that the surrogate underrates.
-_REACH = (0.6, 0.1)
-_COVERED = 0.97  # Of the surrogate's mass, which the screen makes the kept draws follow.
+_FIRST_REACH, _LAST_REACH, _SCOUTS_REACH = (0.3, 0.6), 0.1, 0.3
+_COVERED = 0.997  # Of the surrogate's mass, which the screen makes the kept draws follow.
 _UNSCREENED_SHARE = 0.1  # Of kept draws, for what the surrogate has wrongly ruled out.
 _LEAST_RATE = 0.04  # Of draws that pass the screen in a round. Lower costs seconds.
 _MOST_CANDIDATES = 3e6  # For a whole run's kept draws, unless it is very long.
 _GOOD = 0.72  # An efficiency that more of a small budget would hardly raise.
 _LEAST_ROUNDS = 3
-_W = 0.8
-_MOST_NOVELTY = 6.0  # Nats. Past it all are alike, or one mirage would take a whole round.
+# A point is a discovery if it is so many nats above the surrogate, and at most so many below the
+# posterior.
+_SURPRISE, _DEPTH = 0.7, 4.0
+_MEMORY = 0.5  # Of the share of discoveries, from round to round.
 
 
 class Guided(NamedTuple):
@@ -50,6 +51,7 @@ class Guided(NamedTuple):
     began_at: AnyArray
     num_rounds: AnyArray
     frontier: AnyArray  # Points for the next round, beside its draws.
+    scouted: AnyArray  # The points of the last survey; NaN where it has none.
 
 
 def _num_free(dimension: int) -> int:
@@ -101,56 +103,28 @@ def _trained(key: AnyArray, state: Guided, record: Record, is_last: AnyArray) ->
     return replace(screen, surrogate=xp.attempt(fit, screen.surrogate)[0])
 
 
-def _scouted(key: AnyArray, proposal: Proposal, screen: Screen, record: Record) -> Sample:
-    """Most scouts set out from the evaluated points that the mixture underrates. The rest start
-    on any flank, and so search the surrogate."""
-    xp, dimension = namespace(key), proposal.mixture.dimension
-    keys, count = xp.split_key(key, 4), min(_SCOUTS * dimension, _MOST_SCOUTS)
-
-    def pick(key: AnyArray, depth: float, count: int) -> AnyArray:
-        is_high = record.exists & (record.values > screen.surrogate.offset - depth)
-        return resample(key, is_high + 1e-20 * record.exists, count)
-
-    def underrated(key: AnyArray, depth: float, power: float, count: int) -> AnyArray:
-        seen = pick(key, depth, _num_free(dimension) // 4)
-        log_probs = proposal.mixture.log_prob(record.points[seen].T)
-        excess = xp.fmax(power * record.values[seen] - log_probs, -np.inf)
-        return seen[resample(key, temper(excess, count / 3)[0], count)]
-
-    near = underrated(keys[0], 2 + dimension**0.5, 1, count - count // 3)
-    far = pick(keys[1], _FLANK, 8 * count)
-    far = far[xp.choice(keys[2], 1 / (1 + xp.arange(8 * count) / count), count // 3)]
-    starts = record.points[xp.concatenate([near, far])].T
-    points = xp.asarray(call(scout, screen, proposal.box.walls, keys[3], starts), float)
-    log_targets = screen.log_density(points)
-    weights = 1.0 * (log_targets > screen.surrogate.offset - 3 - 2 * dimension**0.5)
-    return Sample(points, weights / (weights.sum() + 1e-9), log_targets)
-
-
-def _frontier(key: AnyArray, learned: Learned, scouted: Sample, count: int) -> AnyArray:
-    """The scouts' points that the mixture knew least of: the surrogate is least sure there."""
-    xp, log_evidence = namespace(key), learned.evidence.estimate
-    novelty = scouted.log_targets - learned.proposal.mixture.log_prob(scouted.points)
-    novelty = xp.clip(xp.fmax(novelty - log_evidence, -1e30), max=_MOST_NOVELTY)
-    novelty = xp.where(scouted.weights > 0, novelty, -np.inf)
-    luck = -xp.log(-xp.log(xp.uniform(key, novelty.shape)))
-    return scouted.points[:, xp.resize(xp.argsort(-novelty - luck), count)]
-
-
 def _lead(key: AnyArray, plan: Plan, state: Guided, record: Record) -> Guided:
     xp, learned = namespace(key), state.learned
     is_last = ~_goes_on(plan, state._replace(num_rounds=state.num_rounds + 1), record)
-    train_key, fit_key, level_key = xp.split_key(key, 3)
+    train_key, survey_key, fit_key, level_key = xp.split_key(key, 4)
     progress = (record.spent - state.began_at) / (plan.most - state.began_at + 1)
     boldness = xp.clip(1.5 * (1 - progress) * (1 - learned.efficiencies[0]), 0, 1) * ~is_last
-    reach = xp.maximum(_REACH[0] * boldness, _REACH[1])
+    reach = xp.maximum(_FIRST_REACH[plan.is_small] * boldness, _LAST_REACH)
     screen = replace(_trained(train_key, state, record, is_last), reach=reach)
     size = 0.05 * _num_free(plan.dimension)
-    scouted = _scouted(xp.fold_in(level_key, 0), learned.proposal, screen, record)
+    scouted, frontier = survey(
+        survey_key,
+        learned.proposal,
+        replace(screen, reach=xp.zeros(()) + _SCOUTS_REACH),
+        learned.evidence.estimate,
+        record,
+        state.scouted,
+        state.frontier.shape[1],
+    )
     scouted = scouted._replace(weights=_SCOUTED_SHARE * scouted.weights)
 
-    def improve(index: AnyArray, proposal: Proposal) -> Proposal:
-        keys, mixture = xp.split_key(xp.fold_in(fit_key, index), 4), proposal.mixture
+    def improve(proposal: Proposal) -> Proposal:
+        keys, mixture = xp.split_key(fit_key, 4), proposal.mixture
         points, log_targets, log_weights = _free_draws(keys[0], proposal, screen)
         log_weights = xp.minimum(log_weights, xp.sort(log_weights)[-_WILD_DRAWS:][0])
         kept, weights = reduce(keys[1], temper(log_weights, size)[0], round(5 * size))
@@ -159,18 +133,17 @@ def _lead(key: AnyArray, plan: Plan, state: Guided, record: Record) -> Guided:
         shares = reshare(
             mixture, mixture.log_parts(sample.points)[0], sample.weights, 2 * COVER_SHARE
         )
-        is_due = (index == 0) & ((shares[0] > 0.2) | (state.num_rounds % _MAP_INTERVAL == 0))
+        is_due = (shares[0] > _LEADING_SHARE) | (state.num_rounds % _MAP_INTERVAL == 0)
         mixture = xp.when(
             is_due,
             lambda mixture: refit_maps(keys[2], mixture, sample, size / 2)[0],
             replace(mixture, shares=shares),
         )
-        num_spare = _MOVED_PATCHES * (index == 0)
-        mixture = refit_patches(keys[3], mixture, sample, size / 2, NUM_FITTED, num_spare)
+        mixture = refit_patches(keys[3], mixture, sample, size / 2, NUM_FITTED, _MOVED_PATCHES)
         return replace(proposal, mixture=mixture)
 
     def improved() -> tuple[AnyArray, ...]:
-        proposal = xp.repeat(_FREE_FITS, improve, learned.proposal)
+        proposal = improve(learned.proposal)
         least_rate = xp.where(is_last, min(plan.total / _MOST_CANDIDATES, 0.1), _LEAST_RATE)
         log_weights = _free_draws(level_key, proposal, screen)[2]
         proposal = _with_level(proposal, screen, log_weights, xp.maximum(least_rate, 0.01))
@@ -179,26 +152,41 @@ def _lead(key: AnyArray, plan: Plan, state: Guided, record: Record) -> Guided:
     old = learned.proposal
     (mixture, screen_, rate), _ = xp.attempt(improved, (old.mixture, old.screen, old.pass_rate))
     proposal = replace(old, mixture=mixture, screen=screen_, pass_rate=rate)
-    frontier = _frontier(fit_key, learned, scouted, state.frontier.shape[1])
     learned = learned._replace(proposal=proposal)
-    return Guided(learned, state.began_at, state.num_rounds + 1, frontier)
+    remembered = xp.where(scouted.weights > 0, scouted.points, np.nan)
+    return Guided(learned, state.began_at, state.num_rounds + 1, frontier, remembered)
+
+
+def _share_discovered(learned: Learned, frontier: Located, log_targets: AnyArray) -> AnyArray:
+    xp, screen = namespace(log_targets), learned.proposal.screen
+    assert screen is not None
+    expected = screen.surrogate.predict(frontier.points)
+    bar = xp.maximum(expected + _SURPRISE, screen.surrogate.offset - _DEPTH)
+    return (log_targets - frontier.wall_log_dets > bar).mean()
 
 
 def _goes_on(plan: Plan, state: Guided, record: Record) -> AnyArray:
     own, efficiency = record.spent - state.began_at, state.learned.efficiency
-    is_wanted = (efficiency < _GOOD) if plan.is_small else (own < _W * plan.wanted(efficiency))
+    is_wanted = efficiency < _GOOD
+    if not plan.is_small:
+        is_wanted = (own < plan.wanted(efficiency)) | state.learned.is_discovering
     # Once a round's worth of draws would meet the target, no better proposal can pay for itself.
     is_wanted &= 3 * own * efficiency < plan.target_ess
     is_wanted |= plan.is_fixed | (state.num_rounds < _LEAST_ROUNDS)
-    has_room = record.spent + plan.round_size <= plan.most
+    has_room = record.spent + _round_size(plan) <= plan.most
     is_late = record.spent > (state.began_at + plan.most) / 2
     is_wanted &= ~(is_late & prefers_local_moves(plan, state.learned))
     return (is_wanted & has_room) | ((state.num_rounds == 0) & plan.surrogate_leads)
 
 
+def _round_size(plan: Plan) -> int:
+    share = _DRAWN_SHARE[plan.is_small] + _FRONTIER_SHARE[plan.is_small]
+    return plan.whole_batches(share * plan.round_size)
+
+
 def num_draws(plan: Plan) -> int:
     """In a round, beside the points of the frontier."""
-    return plan.round_size - int(_FRONTIER_SHARE[plan.is_small] * plan.round_size)
+    return _round_size(plan) - int(_FRONTIER_SHARE[plan.is_small] * plan.round_size)
 
 
 def guide(plan: Plan, learned: Learned, spent: AnyArray) -> tuple[Stage, Guided]:
@@ -212,9 +200,13 @@ def guide(plan: Plan, learned: Learned, spent: AnyArray) -> tuple[Stage, Guided]
 
     def tell(key: AnyArray, state: Guided, told: Told) -> Guided:
         learned = state.learned.after(told.note, told.log_targets[:count])
+        frontier = entry((told.located, told.log_targets), (..., slice(count, None)))
+        share = _share_discovered(learned, *frontier)
+        learned = learned._replace(discoveries=share + _MEMORY * (learned.discoveries - share))
         return _lead(key, plan, state._replace(learned=learned), told.record)
 
     stage = Stage("guide", lambda state, record: _goes_on(plan, state, record), ask, tell, True)
     key = xp.fold_in(xp.zeros(2, np.uint32), spent)
-    frontier = learned.proposal.mixture.sample(key, plan.round_size - count)
-    return stage, Guided(learned, spent, 0 * learned.num_rounds, frontier)
+    frontier = learned.proposal.mixture.sample(key, _round_size(plan) - count)
+    scouted = xp.zeros((plan.dimension, num_surveyed(plan.dimension))) + np.nan
+    return stage, Guided(learned, spent, 0 * learned.num_rounds, frontier, scouted)

@@ -20,7 +20,8 @@ POOR = 0.36  # An efficiency below which the surrogate is worth its seconds.
 _VOLUMES = (16, 8, 3)  # Times the posterior's: what the first fits after a search aim at.
 _HOT_ROUNDS = len(_VOLUMES)
 _MOST_HEATING = 16.0  # Nats.
-_LEAST_ROUNDS, _PATIENCE = 6, 14  # Before a proposal may be called poor, and must meet the bar.
+_LEAST_ROUNDS, _PATIENCE = 6, 12  # Before a proposal may be called poor, and must meet the bar.
+_OPEN = 0.02  # A share of discoveries above which there is more to find.
 _RISE = 1.25  # Of the bar, in each round between.
 
 
@@ -31,6 +32,11 @@ class Learned(NamedTuple):
     efficiencies: AnyArray  # Of the last rounds, newest first: effective draws for each step.
     num_rounds: AnyArray
     num_failed_fits: AnyArray
+    discoveries: AnyArray  # The share of recent probes of the surrogate's edge that found mass.
+
+    @property
+    def is_discovering(self) -> AnyArray:
+        return self.discoveries > _OPEN
 
     @property
     def efficiency(self) -> AnyArray:
@@ -50,7 +56,8 @@ class Learned(NamedTuple):
         """With room for a round of another size. Draws of weight zero fill a larger one."""
         xp, size = namespace(self.efficiencies), len(self.last_log_targets)
         columns = np.arange(count) % size
-        last = Batch(*entry(self.last[:2], (..., columns)), self.last.num_drawn)
+        num_drawn = xp.round(self.last.num_drawn * min(count / size, 1)).astype(int)
+        last = Batch(*entry(self.last[:2], (..., columns)), num_drawn)
         log_targets = xp.where(np.arange(count) < size, self.last_log_targets[columns], -np.inf)
         return self._replace(last=last, last_log_targets=log_targets)
 
@@ -139,7 +146,7 @@ def prefers_local_moves(plan: Plan, learned: Learned) -> AnyArray:
 def begin(plan: Plan, proposal: Proposal) -> Learned:
     xp = namespace(proposal.mixture.shares)
     zero, last = xp.zeros((), int), Batch.empty(xp, plan.dimension, plan.round_size)
-    return Learned(proposal, last, last.log_probs - np.inf, xp.zeros(4), zero, zero)
+    return Learned(proposal, last, last.log_probs - np.inf, xp.zeros(4), zero, zero, xp.zeros(()))
 
 
 def learn(plan: Plan, learned: Learned, spent: AnyArray) -> tuple[Stage, Rounds]:
