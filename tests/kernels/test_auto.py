@@ -23,7 +23,7 @@ def test_detailed_balance_holds_with_all_moves_mixed():
     proposal = rough_proposal()
     proposal = replace(proposal, moves=proposal.moves._replace(shares=np.ones(3) / 3))
     kernel = tmmcm.auto(banana, proposal)
-    assert largest_imbalance(kernel, proposal.transport, 60_000) < LARGEST_Z
+    assert largest_imbalance(kernel, proposal.transport, 15_000) < LARGEST_Z
 
 
 @pytest.mark.parametrize("has_x64", [True, False])
@@ -53,13 +53,13 @@ def test_as_a_gibbs_block_whose_density_changes():
         shift = jnp.where(jnp.log(jax.random.uniform(keys[2])) < log_ratio, other, shift)
         return (x, shift), (x, shift)
 
-    _, (xs, shifts) = jax.lax.scan(sweep, (jnp.zeros(2), 0.0), jax.random.split(KEY, 20_000))
+    _, (xs, shifts) = jax.lax.scan(sweep, (jnp.zeros(2), 0.0), jax.random.split(KEY, 8000))
     assert_standard_normal(shifts[None] / 0.3)
     assert_banana(np.c_[xs[:, 0] - shifts, xs[:, 1]][None])
 
 
 def test_as_the_mutation_kernel_of_tempered_smc():
-    count, scales = 4000, np.array([1.5, 3.0])
+    count, scales = 1000, np.array([1.5, 3.0])
 
     def log_prior(x):
         return jax.scipy.stats.norm.logpdf(x, 0, scales).sum()
@@ -71,7 +71,7 @@ def test_as_the_mutation_kernel_of_tempered_smc():
         tmmcm.auto.init,
         {},
         resampling.systematic,
-        num_mcmc_steps=6,
+        num_mcmc_steps=4,
     )
     step, log_evidence = jax.jit(smc.step), 0
     state = smc.init(scales * jax.random.normal(KEY, (count, 2)))

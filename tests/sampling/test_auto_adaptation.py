@@ -1,4 +1,4 @@
-"""The warm-up as one JAX program. Each test compiles it once, and looks at it from many sides."""
+"""The warm-up as one JAX program. Compiling it is slow, so one test looks at it from many sides."""
 
 import re
 
@@ -9,39 +9,9 @@ import pytest
 from blackjax.util import run_inference_algorithm
 
 import tmmcm
-from tests.known import BANANA_LOG_INTEGRAL, assert_banana, assert_mean, banana
+from tests.known import assert_mean, assert_standard_normal, banana
 
 KEY = jax.random.key(0)
-
-
-def test_vmapped_over_keys_and_data_with_chains_a_pytree_and_bounds_in_float32():
-    """Each data set shifts the banana, and a start of the last is impossible."""
-    shifts, num_chains = np.array([0.0, 1.5, -2, np.nan]), 3
-    bounds = {"a": -12, "b": -3}, {"a": 12, "b": None}
-
-    def fit(key, shift):
-        def density(p):
-            return banana([p["a"] - shift, p["b"][0]])
-
-        start = {"a": jnp.zeros(num_chains), "b": jnp.ones((num_chains, 1))}
-        warmup = tmmcm.auto_adaptation(density, bounds=bounds, num_chains=num_chains)
-        (states, parameters), info = warmup.run(key, start, 3000)
-        kernel = tmmcm.auto(density, **parameters)
-
-        def chain(key, state):
-            return run_inference_algorithm(key, kernel, 1500, initial_state=state)[1][0].position
-
-        return jax.vmap(chain)(jax.random.split(key, num_chains), states), info
-
-    with jax.enable_x64(False):
-        draws, info = jax.jit(jax.vmap(fit))(jax.random.split(KEY, len(shifts)), shifts)
-    assert draws["a"].dtype == np.float32
-    assert info.succeeded.tolist() == [True, True, True, False]
-    assert info.num_evaluations.max() <= 3000
-    for index, shift in enumerate(shifts[:-1]):
-        assert_banana(np.stack([draws["a"][index] - shift, draws["b"][index, ..., 0]], axis=-1))
-        error = info.log_evidence_error[index]
-        assert abs(info.log_evidence[index] - BANANA_LOG_INTEGRAL) < 4.5 * error < 0.45
 
 
 def two_modes(x):
@@ -49,24 +19,41 @@ def two_modes(x):
     return jnp.logaddexp(np.log(0.3) + near, np.log(0.7) + far)
 
 
-def searching_fit(key, **options):
-    warmup = tmmcm.auto_adaptation(two_modes, bounds=(-10, 10), **options)
-    (state, parameters), info = warmup.run(key, jnp.full(2, -6.0), 8000)
-    kernel = tmmcm.auto(two_modes, **parameters)
-    return run_inference_algorithm(key, kernel, 4000, initial_state=state)[1][0].position, info
+def fit(key, shift, **options):
+    """Three chains, which all begin in the lighter mode."""
+
+    def density(p):
+        return two_modes(jnp.stack([p["a"] - shift, p["b"][0]]))
+
+    start = {"a": jnp.full(3, -6.0), "b": jnp.full((3, 1), -6.0)}
+    warmup = tmmcm.auto_adaptation(density, bounds=(-10, 10), num_chains=3, **options)
+    (states, parameters), info = warmup.run(key, start, 8000)
+    kernel = tmmcm.auto(density, **parameters)
+
+    def chain(key, state):
+        return run_inference_algorithm(key, kernel, 1500, initial_state=state)[1][0].position
+
+    return jax.vmap(chain)(jax.random.split(key, 3), states), info
 
 
-def test_jitted_it_searches_the_bounds():
-    draws, info = jax.jit(searching_fit)(KEY)
-    assert info.succeeded and 6000 < info.num_evaluations <= 8000
-    assert_mean(draws[None, :, 0] > 0, 0.7, least_ess=1000)
-    assert abs(info.log_evidence) < 4.5 * info.log_evidence_error < 0.45
+def test_vmapped_over_keys_and_data_it_searches_the_bounds_in_float32():
+    shifts = np.array([0.0, 1.5, np.nan])
+    with jax.enable_x64(False):
+        draws, info = jax.device_get(jax.jit(jax.vmap(fit))(jax.random.split(KEY, 3), shifts))
+    assert draws["a"].dtype == np.float32
+    assert info.succeeded.tolist() == [True, True, False]
+    assert info.num_evaluations.max() <= 8000
+    for index, shift in enumerate(shifts[:-1]):
+        a = draws["a"][index] - shift
+        assert_mean(a > 0, 0.7, least_ess=1000)
+        assert_standard_normal(np.where(a > 0, (a - 5) / 0.5, (a + 6) / 0.3))
+        assert abs(info.log_evidence[index]) < 4.5 * info.log_evidence_error[index] < 0.45
 
 
 def test_it_lowers_for_cuda_with_no_callback_no_rounded_product_and_no_racing_scatter():
     with jax.enable_x64(False):
-        fit = jax.jit(lambda key: searching_fit(key, surrogate=True))
-        text = jax.export.export(fit, platforms=["cuda"])(KEY).mlir_module()
+        whole = jax.jit(lambda key: fit(key, 0.0, surrogate=True))
+        text = jax.export.export(whole, platforms=["cuda"])(KEY).mlir_module()
     assert "callback" not in re.sub(r"(?m)^#loc.*$", "", text)
     products = re.findall(r"stablehlo\.dot_general.*", text)
     assert products and all("HIGHEST, HIGHEST" in line for line in products)

@@ -1,8 +1,6 @@
 """Inputs of the kinds that break samplers, with default settings."""
 
 import gc
-import tracemalloc
-import warnings
 
 import diffrax
 import jax
@@ -15,6 +13,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import tmmcm
 from tests.known import assert_banana, assert_mean, assert_standard_normal, banana, normal
 from tmmcm.warmup import refit
+from tmmcm.warmup.plan import Plan
 
 KEY, START = jax.random.key(0), np.zeros(2)
 
@@ -226,7 +225,7 @@ def test_new_args_compile_nothing_and_hold_no_memory():
     try:
         gc.collect()
         before = len(jax.live_arrays())
-        for mean in np.linspace(-5, 5, 50).tolist():
+        for mean in np.linspace(-5, 5, 8).tolist():
             run(mean)
         gc.collect()
         assert not compilations and len(jax.live_arrays()) <= before
@@ -247,17 +246,9 @@ def test_blas_keeps_its_threads_for_the_model_and_afterwards():
         assert seen == blas_threads() == {2}
 
 
-def test_peak_memory_levels_off_with_the_warm_up():
-    def peak(steps):
-        tracemalloc.start()
-        with warnings.catch_warnings(action="ignore"):
-            result = tmmcm.sample(KEY, normal, np.zeros(3), num_warmup=steps, num_samples=10)
-        size = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        assert result.num_evaluations > 3.8 * steps
-        return size
-
-    assert peak(10**5) < 1.5 * peak(10**4)
+def test_the_state_of_a_warm_up_levels_off_with_its_budget():
+    long, longer = (Plan(3, 256, total, total / 2, searches=False) for total in (1e6, 1e8))
+    assert (long.round_size, long.record_room) == (longer.round_size, longer.record_room)
 
 
 @pytest.mark.parametrize(

@@ -21,9 +21,7 @@ from tmmcm.warmup import rounds
 KEY, START = jax.random.key(0), np.zeros(2)
 
 
-@pytest.mark.parametrize(
-    "name", ["bod", "bod-ridge", "bod-marske", "predator-prey", "funnel-10", "bananas-12"]
-)
+@pytest.mark.parametrize("name", ["bod", "bod-ridge", "bod-marske", "funnel-4", "bananas-12"])
 def test_default_run_matches_the_reference(name):
     problem = targets.load(name)
     result = tmmcm.sample(

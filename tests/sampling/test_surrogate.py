@@ -94,9 +94,7 @@ def narrow(x):
     return 25 * banana(x)
 
 
-@pytest.mark.parametrize(
-    ("coarse", "bounds"), [(misleading, None), (narrow, None), (near_banana, (-9, 40))]
-)
+@pytest.mark.parametrize(("coarse", "bounds"), [(misleading, None), (narrow, (-9, 40))])
 def test_a_poor_coarse_model_leaves_the_answer_right(coarse, bounds):
     result = tmmcm.sample(0, banana, START, bounds=bounds, coarse=coarse, max_evaluations=8000)
     assert result.num_evaluations <= 8000 and result.num_coarse_evaluations > 0

@@ -107,6 +107,7 @@ def auto_adaptation(
     require_flag("explore", explore)
     require_flag("surrogate", surrogate)
     count = 1 if num_chains is None else require_count("num_chains", num_chains)
+    adapt = jax.jit(partial(_adapt, logdensity_fn), static_argnums=0)
 
     def run(rng_key: Array, position: PyTree, num_steps: int = 10_000) -> Any:
         positions = as_floats(position)
@@ -119,7 +120,7 @@ def auto_adaptation(
             )
         box = _read_box(bounds, entry(positions, 0))
         plan = _make_plan(box, num_steps, explore, surrogate)
-        states, *rest = jax.jit(partial(_adapt, logdensity_fn, plan, box))(rng_key, positions)
+        states, *rest = adapt(plan, box, rng_key, positions)
         states = entry(states, 0) if num_chains is None else states
         return AdaptationResults(states, {"proposal": rest[0]}), rest[1]
 
@@ -127,8 +128,7 @@ def auto_adaptation(
 
 
 def _adapt(logdensity_fn: LogDensity, plan: Plan, box: Box, key: Array, positions: PyTree) -> Any:
-    box, key = jax.tree.map(jnp.asarray, box), as_words(key)
-    unravel = ravel_pytree(entry(positions, 0))[1]
+    key, unravel = as_words(key), ravel_pytree(entry(positions, 0))[1]
     columns = jax.vmap(lambda position: ravel_pytree(position)[0], out_axes=1)(positions)
     inset = _INSET * jnp.minimum(box.upper - box.lower, 1 + jnp.abs(columns.T))
     columns = jnp.where(box.lower == columns.T, box.lower + inset, columns.T)

@@ -17,6 +17,7 @@ _SCOUTS, _MOST_SCOUTS = 96, 1020  # For each dimension, and at most.
 _KNOWN = 4096  # Evaluated points that stand for all the high ones.
 _FLANK = 30.0  # Nats below the posterior.
 _DISTINCT = 1 / 8  # Of the scouts: the effective number of starts in each group.
+_STRETCH = 1.4  # Of the range of the known points. Beyond it, the surrogate is a mere guess.
 _MOST_POWER = 6  # Of a gap, to make a volume. More would follow chance alone.
 
 
@@ -28,13 +29,14 @@ def num_surveyed(dimension: int) -> int:
     return KEPT * _num_scouts(dimension)
 
 
+def _whiten(frame: Affine, points: AnyArray) -> AnyArray:
+    return frame.whiten @ (points - frame.centre[:, None])
+
+
 def _log_volumes(frame: Affine, points: AnyArray, known: AnyArray) -> AnyArray:
     """Roughly, of the ball around each point that holds no other known one."""
     xp = namespace(points)
-    own, others = (
-        (frame.whiten @ (columns - frame.centre[:, None])).astype(np.float32)
-        for columns in (points, known)
-    )
+    own, others = (_whiten(frame, columns).astype(np.float32) for columns in (points, known))
     squares = squared_norms(own)[:, None] + squared_norms(others) - 2 * own.T @ others
     gaps = xp.where(squares > 1e-3, squares, 1e6).min(axis=1)
     return min(len(points), _MOST_POWER) / 2 * xp.log(gaps)
@@ -86,10 +88,12 @@ def survey(
     xp, mixture, surrogate = namespace(key), proposal.mixture, screen.surrogate
     start_key, scout_key, keep_key, choice_key = xp.split_key(key, 4)
     starts, known = _starts(start_key, proposal, screen, record)
-    walls = proposal.box.walls
     nearest = xp.argmax(mixture.log_parts(starts)[0][FITTED], axis=0)
     axes = xp.moveaxis(mixture.patches.frame.colour[nearest], 0, -1)
-    points, is_new = call(scout, screen, walls, mixture, log_evidence, scout_key, starts, axes)
+    white = _whiten(surrogate.frame, known)
+    ranges = _STRETCH * xp.stack([white.min(axis=1) - 1, white.max(axis=1) + 1])
+    terrain = screen, proposal.box.walls, mixture, log_evidence
+    points, is_new = call(scout, *terrain, scout_key, starts, axes, ranges)
     is_kept = (xp.uniform(keep_key, is_new.shape) < 0.5) | ~xp.asarray(is_new)
     is_kept &= xp.isfinite(earlier[0])
     points, is_fresh = xp.where(is_kept, earlier, xp.asarray(points, float)), ~is_kept

@@ -39,6 +39,8 @@ _UNSCREENED_SHARE = 0.1  # Of kept draws, for what the surrogate has wrongly rul
 _LEAST_RATE = 0.04  # Of draws that pass the screen in a round. Lower costs seconds.
 _MOST_CANDIDATES = 3e6  # For a whole run's kept draws, unless it is very long.
 _GOOD = 0.72  # An efficiency that more of a small budget would hardly raise.
+_SOUND = 0.5  # One that will do for a `target_ess`, unless warm-up has taken ...
+_MOST_OVERRUN = 2  # ... so many times what was planned for the whole run.
 _LEAST_ROUNDS = 3
 # A point is a discovery if it is so many nats above the surrogate, and at most so many below the
 # posterior.
@@ -107,7 +109,9 @@ def _lead(key: AnyArray, plan: Plan, state: Guided, record: Record) -> Guided:
     xp, learned = namespace(key), state.learned
     is_last = ~_goes_on(plan, state._replace(num_rounds=state.num_rounds + 1), record)
     train_key, survey_key, fit_key, level_key = xp.split_key(key, 4)
-    progress = (record.spent - state.began_at) / (plan.most - state.began_at + 1)
+    progress = (record.spent - state.began_at) / xp.maximum(
+        min(plan.most, plan.total) - state.began_at, 1
+    )
     boldness = xp.clip(1.5 * (1 - progress) * (1 - learned.efficiencies[0]), 0, 1) * ~is_last
     reach = xp.maximum(_FIRST_REACH[plan.is_small] * boldness, _LAST_REACH)
     screen = replace(_trained(train_key, state, record, is_last), reach=reach)
@@ -170,8 +174,11 @@ def _goes_on(plan: Plan, state: Guided, record: Record) -> AnyArray:
     is_wanted = efficiency < _GOOD
     if not plan.is_small:
         is_wanted = (own < plan.wanted(efficiency)) | state.learned.is_discovering
-    # Once a round's worth of draws would meet the target, no better proposal can pay for itself.
-    is_wanted &= 3 * own * efficiency < plan.target_ess
+    # Under a target, a better proposal soon cannot pay for itself. But a poor one has heavy tails,
+    # and would fall far short of what its last rounds promise.
+    is_sound = (efficiency > _SOUND) & ~state.learned.is_discovering
+    is_sound |= own > _MOST_OVERRUN * plan.total
+    is_wanted &= ~is_sound | (3 * own * efficiency < plan.target_ess)
     is_wanted |= plan.is_fixed | (state.num_rounds < _LEAST_ROUNDS)
     has_room = record.spent + _round_size(plan) <= plan.most
     is_late = record.spent > (state.began_at + plan.most) / 2

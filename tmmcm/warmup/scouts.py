@@ -23,7 +23,6 @@ KEPT = 10  # The last trajectories, whose ends are returned.
 _FIRST_STEP, _LONGEST_STEP, _INSET = 0.08, 0.3, 1e-3  # In a scout's own standard deviations.
 _GROWTH, _SHRINKAGE = 1.2, 0.55  # Of each particle's own step.
 _NOVELTY = (1.0, 5.0)  # Nats. Below, a point is covered; above, one mirage would hold every scout.
-_FARTHEST = 250.0  # Of the posterior's standard deviations. Beyond, the surrogate is a mere guess.
 
 
 class _Particles(NamedTuple):
@@ -40,9 +39,11 @@ def scout(
     key: Array,
     starts: Array,
     axes: Array,
+    ranges: Array,
 ) -> tuple[Array, Array]:
     """Some points for each column of `starts`, and which of them are new. `axes` is (coordinate,
-    axis, scout): the posterior's shape near each, since a branch may run across the bulk's."""
+    axis, scout): the posterior's shape near each, since a branch may run across the bulk's.
+    They stay within `ranges`, which is (2, axis) in the surrogate's frame."""
     xp, lower, upper = namespace(key), walls.lower[:, None], walls.upper[:, None]
     scales = jnp.linalg.norm(axes, axis=1)
 
@@ -75,7 +76,8 @@ def scout(
         gain = end.values - start.values + (squared_norms(momenta) - squared_norms(last)) / 2
         after, luck = novelty(end.points), jnp.log(xp.uniform(xp.fold_in(key, 0), gain.shape))
         moves = luck < gain + after - before
-        moves &= jnp.abs(screen.surrogate.frame._forward(end.points)[0]).max(axis=0) < _FARTHEST
+        white = screen.surrogate.frame._forward(end.points)[0]
+        moves &= ((white > ranges[0, :, None]) & (white < ranges[1, :, None])).all(axis=0)
         end = xp.each_where(moves, end, start)
         steps = jnp.minimum(steps * jnp.where(luck < gain, _GROWTH, _SHRINKAGE), _LONGEST_STEP)
         return (end, steps, jnp.where(moves, after, before)), (end.points, moves)
