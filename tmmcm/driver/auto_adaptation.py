@@ -81,7 +81,7 @@ def _make_plan(box: Box, num_steps: int, explore: bool | None, surrogate: bool |
 
 def _evaluate(
     density: Callable[..., Array], fallback: Array, located: Located
-) -> tuple[Array, Array]:
+) -> tuple[Array, int]:
     positions = jnp.where(located.is_inside, located.positions, fallback[:, None])
     values = jax.vmap(density, in_axes=(0, 1))(located.is_inside, positions)
     return jnp.where(located.is_inside & (values < jnp.inf), values, -jnp.inf), len(values)

@@ -19,7 +19,7 @@ from tmmcm.driver.run import Run, empty_result, to_result, walkers_and_chains
 from tmmcm.driver.starting_chains import start_chains
 from tmmcm.model.unbounded import UnboundedModel
 from tmmcm.storage.checkpoint import Checkpoint
-from tmmcm.types import HostArray
+from tmmcm.types import AnyArray, HostArray
 from tmmcm.warmup.coarse import learn_from_coarse
 from tmmcm.warmup.search import Base
 from tmmcm.warmup.stage import Record, Stage
@@ -57,7 +57,7 @@ class Loop:
         disable = None if progress is None else not progress
         self._bar = tqdm(total=total, unit=" evaluations", disable=disable)
 
-    def _key(self, number: int) -> HostArray:
+    def _key(self, number: int) -> AnyArray:
         return np.random.SeedSequence([number, *self.run.identity["key"]]).generate_state(2)
 
     def _content(self) -> Run:

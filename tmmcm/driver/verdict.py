@@ -54,7 +54,7 @@ def _runaway(draws: Draws, box: Box, names: Sequence[str]) -> str | None:
 
 
 def _mixing(chains: Draws, walkers: Draws, names: Sequence[str]) -> list[str]:
-    problems = []
+    problems: list[str] = []
     for index, name in enumerate(names):
         problem = mixing_problem(chains.positions[..., index], name, MAX_RHAT)
         if not problem and len(walkers.positions) > len(chains.positions):

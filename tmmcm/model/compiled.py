@@ -147,8 +147,8 @@ def take_steps(
             steps.log_targets.at[steps.length].set(states.logdensity),
             steps.is_accepted.at[steps.length].set(info.is_accepted),
             steps.is_divergent.at[steps.length].set(info.is_divergent)
-            if needs.may_diverge
-            else None,  # type: ignore[union-attr, attr-defined]
+            if steps.is_divergent is not None
+            else None,
             steps.num_evaluations + info.num_evaluations.sum(dtype=jnp.int32),
             steps.num_invalid + info.num_invalid.sum(dtype=jnp.int32),
         )

@@ -125,7 +125,7 @@ class Proposal:
                 (located, log_probs),
             )
             used = xp.where(ranks[-1] < count, size, sources[-1] + 1)
-            return ranks[-1], Batch(*kept, batch.num_drawn + used)
+            return ranks[-1], Batch(kept[0], kept[1], batch.num_drawn + used)
 
         empty = Batch.empty(xp, self.mixture.dimension, count)
         return xp.while_loop(lambda s: s[0] < count, add_block, (xp.zeros((), int), empty))[1]

@@ -133,7 +133,7 @@ def learn_from_coarse(
         return None, record
     witnesses, shift = testimony.witnesses, correction(correction.frame.mean[:, None])[0]
     witnesses = witnesses._replace(
-        log_targets=witnesses.log_targets + np.stack(list(map(correction, witnesses.points))),
+        log_targets=witnesses.log_targets + np.stack([correction(x) for x in witnesses.points]),
         log_evidence=witnesses.log_evidence + shift,
     )
     testimony = testimony._replace(

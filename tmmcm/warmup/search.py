@@ -112,7 +112,7 @@ class Base(NamedTuple):
 
     def log_volume(self, gaussian: Gaussian) -> AnyArray:
         """How much of the base a posterior like this one fills."""
-        entropy = gaussian.log_volume + len(gaussian.mean) * float(np.log(2 * np.pi * np.e)) / 2
+        entropy = gaussian.log_volume + len(gaussian.mean) * float(1 + np.log(2 * np.pi)) / 2
         at_mean = self.log_prob(self.box.locate(gaussian.mean[:, None]))[0]
         return namespace(at_mean).nan_to_num(entropy + at_mean)
 
