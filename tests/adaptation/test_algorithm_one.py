@@ -12,7 +12,9 @@ from tmmcm.adaptation.algorithm_one import _remember
 KEY = jax.random.key(0)
 
 
-@pytest.mark.parametrize("algorithm", [tmmcm.drg, tmmcm.mala, tmmcm.independence])
+@pytest.mark.parametrize(
+    "algorithm", [tmmcm.drg, pytest.param(tmmcm.mala, marks=pytest.mark.slow), tmmcm.independence]
+)
 def test_warm_up_hands_over_a_working_kernel(algorithm):
     warmup = tmmcm.map_adaptation(algorithm, banana)
     (state, parameters), info = jax.jit(warmup.run, static_argnums=2)(KEY, jnp.zeros(2), 12_000)
@@ -24,6 +26,7 @@ def test_warm_up_hands_over_a_working_kernel(algorithm):
     assert steps.is_accepted.mean() > 0.4
 
 
+@pytest.mark.slow
 def test_a_map_for_each_chain_under_vmap():
     run = tmmcm.adaptive_mcmc(tmmcm.drl, banana).run
     keys, starts = jax.random.split(KEY, 3), jnp.zeros((3, 2))
@@ -41,6 +44,7 @@ def test_chains_from_one_point_share_a_map_and_tune_their_step():
     assert_banana(trace.position[2000:].swapaxes(0, 1))
 
 
+@pytest.mark.slow
 def test_two_random_walks_keep_a_useful_step_in_many_dimensions():
     (_, parameters), _ = tmmcm.map_adaptation(tmmcm.drl, normal, degree=1).run(KEY, jnp.zeros(12))
     assert 0.15 < parameters["step_size"] < 0.6
@@ -53,6 +57,7 @@ def test_a_chain_that_never_moves_reports_its_failed_refits():
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(parameters))
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_warm_up():
     run = jax.jit(tmmcm.map_adaptation(tmmcm.rwm, normal, degree=1).run, static_argnums=2)
     short, long = (

@@ -5,6 +5,7 @@ import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import numpy as np
+import pytest
 
 from examples import numpyro_model, scipy_model, umbridge_model
 from tests.known import assert_mean
@@ -49,6 +50,7 @@ class Server(ThreadingHTTPServer):
     request_queue_size = 64
 
 
+@pytest.mark.slow
 def test_umbridge(monkeypatch):
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     with Server(("127.0.0.1", 0), UMBridgeHandler) as server:

@@ -19,6 +19,7 @@ from tests.runs import rough_proposal
 KEY = jax.random.key(0)
 
 
+@pytest.mark.slow
 def test_detailed_balance_holds_with_all_moves_mixed():
     proposal = rough_proposal()
     proposal = replace(proposal, moves=proposal.moves._replace(shares=np.ones(3) / 3))

@@ -55,6 +55,7 @@ def test_kernels_run_in_blackjax_over_pytrees(algorithm):
     assert np.all((info.acceptance_rate >= 0) & (info.acceptance_rate <= 1))
 
 
+@pytest.mark.slow
 def test_blackjax_nuts_runs_on_a_pullback():
     transport = tmmcm.fit_map(banana_draws(4000), degree=2)
     kernel = blackjax.nuts(tmmcm.pullback(banana, transport), 0.7, jnp.ones(2))

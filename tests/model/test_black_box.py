@@ -74,6 +74,7 @@ def test_draws_do_not_depend_on_how_the_calls_are_made(tmp_path):
             run(lambda x: lock.locked(), executor=pool)
 
 
+@pytest.mark.slow
 def test_dask_cluster():
     from distributed import Client, LocalCluster
 

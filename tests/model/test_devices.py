@@ -4,6 +4,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 
 from tests.known import assert_banana
 
@@ -56,6 +57,7 @@ def test_four_devices_share_the_work(tmp_path):
     assert_banana(draws["rwm"])
 
 
+@pytest.mark.slow
 def test_two_processes_share_the_work_and_get_the_same_draws(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

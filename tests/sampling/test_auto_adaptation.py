@@ -39,7 +39,8 @@ def fit(key, shift, **options):
 def test_vmapped_over_keys_and_data_it_searches_the_bounds_in_float32():
     shifts = np.array([0.0, 1.5, np.nan])
     with jax.enable_x64(False):
-        draws, info = jax.device_get(jax.jit(jax.vmap(fit))(jax.random.split(KEY, 3), shifts))
+        whole = jax.jit(jax.vmap(fit), compiler_options={"xla_backend_optimization_level": 0})
+        draws, info = jax.device_get(whole(jax.random.split(KEY, 3), shifts))
     assert draws["a"].dtype == np.float32
     assert info.succeeded.tolist() == [True, True, False]
     assert info.num_evaluations.max() <= 8000

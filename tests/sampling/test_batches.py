@@ -50,6 +50,7 @@ def test_on_an_accelerator_in_float32(on_accelerator):
 
 
 @pytest.mark.filterwarnings("ignore:.*NaN")
+@pytest.mark.slow
 def test_on_an_accelerator_with_a_prior_aux_and_a_checkpoint(on_accelerator, tmp_path):
     def likelihood(x):
         return jnp.where(x[1] > 0, jnp.nan, -0.5 * (x[0] - 1) ** 2), 2 * x

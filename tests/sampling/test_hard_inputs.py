@@ -70,7 +70,7 @@ def shifted_normal(x, mean, sd):
         ([447.0, 0, 0], [1.0, 1, 1]),  # 1e5 nats below the mode
         ([1e6, -1e6, 1e6], [1.0, 1, 1]),
         ([1.0, 0, -1], [1e-6, 1e-6, 1e-6]),
-        ([0.0, 0, 0], [1e-6, 1, 1e7]),
+        pytest.param([0.0, 0, 0], [1e-6, 1, 1e7], marks=pytest.mark.slow),
     ],
 )
 def test_far_starts_and_wild_scales(mean, sd):
@@ -85,6 +85,7 @@ def test_banana_from_far_up_its_valley(start):
     assert_banana(tmmcm.sample(KEY, banana, start).samples)
 
 
+@pytest.mark.slow
 def test_far_start_with_wild_scales_in_eight_dimensions():
     mean, sd = 1e3 * np.cos(np.arange(8)), np.geomspace(1e-3, 1e3, 8)
     result = tmmcm.sample(KEY, shifted_normal, np.zeros(8), args=(mean, sd))
@@ -166,7 +167,7 @@ def test_density_that_piles_up_at_both_bounds():
         assert_mean(result.samples[..., 0] < stats.beta(0.5, 0.5).ppf(level), level)
 
 
-@pytest.mark.parametrize("lower", [-np.inf, 0])
+@pytest.mark.parametrize("lower", [pytest.param(-np.inf, marks=pytest.mark.slow), 0])
 def test_improper_density_ends_unconverged(lower):
     with pytest.warns(tmmcm.SamplingWarning):
         result = tmmcm.sample(KEY, lambda x: normal(x[0]), [0, 1], bounds=([-np.inf, lower], None))

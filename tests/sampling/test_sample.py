@@ -21,7 +21,17 @@ from tmmcm.warmup import rounds
 KEY, START = jax.random.key(0), np.zeros(2)
 
 
-@pytest.mark.parametrize("name", ["bod", "bod-ridge", "bod-marske", "funnel-4", "bananas-12"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "bod",
+        "bod-ridge",
+        "bod-marske",
+        "funnel-4",
+        pytest.param("bananas-12", marks=pytest.mark.slow),
+        pytest.param("predator-prey", marks=pytest.mark.slow),
+    ],
+)
 def test_default_run_matches_the_reference(name):
     problem = targets.load(name)
     result = tmmcm.sample(

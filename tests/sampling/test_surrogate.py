@@ -71,12 +71,17 @@ def test_a_small_budget_is_enough():
     assert_banana(result.samples)
 
 
+@pytest.fixture
+def brief_coarse_warm_up(monkeypatch):
+    monkeypatch.setattr("tmmcm.warmup.coarse._COARSE_BUDGET", (600, 400))
+
+
 def counted(density):
     calls = []
     return tmmcm.black_box(lambda x: calls.append(x) or density(x)), calls
 
 
-def test_a_coarse_model_pays_for_the_warm_up():
+def test_a_coarse_model_pays_for_the_warm_up(brief_coarse_warm_up):
     (fine, fine_calls), (coarse, coarse_calls) = counted(banana), counted(near_banana)
     result = tmmcm.sample(0, fine, START, coarse=coarse, max_evaluations=1500)
     assert_banana(result.samples)
@@ -94,8 +99,11 @@ def narrow(x):
     return 25 * banana(x)
 
 
-@pytest.mark.parametrize(("coarse", "bounds"), [(misleading, None), (narrow, (-9, 40))])
-def test_a_poor_coarse_model_leaves_the_answer_right(coarse, bounds):
+@pytest.mark.parametrize(
+    ("coarse", "bounds"),
+    [(misleading, None), pytest.param(narrow, (-9, 40), marks=pytest.mark.slow)],
+)
+def test_a_poor_coarse_model_leaves_the_answer_right(brief_coarse_warm_up, coarse, bounds):
     result = tmmcm.sample(0, banana, START, bounds=bounds, coarse=coarse, max_evaluations=8000)
     assert result.num_evaluations <= 8000 and result.num_coarse_evaluations > 0
     assert_banana(result.samples)

@@ -39,8 +39,12 @@ def run(model, path=None, **options):
         ({"max_evaluations": 8000, "bounds": (-9, 40)}, (100, 500, 900, 1500, 2200, 3000, 7000)),
         ({"max_evaluations": 1200}, (250, 500, 1100)),
         ({"max_evaluations": 5000, "kernel": "local"}, (1200, 1600, 4000)),
-        ({"max_evaluations": 3000, "kernel": "drg"}, (1000, 2700)),
-        ({"max_evaluations": 1000, "coarse": near_banana}, (20, 800)),
+        pytest.param(
+            {"max_evaluations": 3000, "kernel": "drg"}, (1000, 2700), marks=pytest.mark.slow
+        ),
+        pytest.param(
+            {"max_evaluations": 1000, "coarse": near_banana}, (20, 800), marks=pytest.mark.slow
+        ),
     ],
     ids=["search", "surrogate", "local", "drg", "coarse"],
 )

@@ -22,10 +22,10 @@ path, last = sys.argv[1], int(sys.argv[2])
 calls, saves, savez = [], [], np.savez
 
 def model(x):
-    calls.append(x)
-    if len(calls) == last:
+    calls.extend(x)
+    if len(calls) >= last > 0:
         os.kill(os.getpid(), signal.SIGKILL)
-    return -0.5 * x[0] ** 2 - 2 * (x[1] - x[0] ** 2) ** 2
+    return -0.5 * x.T[0] ** 2 - 2 * (x.T[1] - x.T[0] ** 2) ** 2
 
 def save(file, **arrays):
     saves.append(file)
@@ -36,8 +36,8 @@ def save(file, **arrays):
     savez(file, **arrays)
 
 np.savez = save
-key = jax.random.key(0)
-tmmcm.sample(key, tmmcm.black_box(model), [0, 0], max_evaluations=3000, checkpoint=path)
+model = tmmcm.black_box(model, vectorized=True)
+tmmcm.sample(jax.random.key(0), model, [0, 0], max_evaluations=3000, checkpoint=path)
 print(len(calls))
 """
 
@@ -56,7 +56,8 @@ def test_killed_runs_resume_to_the_same_draws(tmp_path):
     assert attempt(1500).returncode == -9
     so_far = tmmcm.load(path).samples
     assert int(attempt(-1).stdout) < 1500
-    unbroken = tmmcm.sample(KEY, tmmcm.black_box(banana), START, max_evaluations=3000)
+    model = tmmcm.black_box(lambda x: banana(x.T), vectorized=True)
+    unbroken = tmmcm.sample(KEY, model, START, max_evaluations=3000)
     resumed = tmmcm.load(path)
     np.testing.assert_array_equal(resumed.samples, unbroken.samples)
     np.testing.assert_array_equal(so_far, unbroken.samples[:, : so_far.shape[1]])

@@ -51,7 +51,9 @@ class HostRunner:
         self._stages.append((key, state, record.count, record.spent))
         if index < len(self._stored):
             leaves = [leaf[()] for leaf in self._stored[index]]
-            self._stages[index] = jax.tree.unflatten(jax.tree.structure(self._stages[index]), leaves)
+            self._stages[index] = jax.tree.unflatten(
+                jax.tree.structure(self._stages[index]), leaves
+            )
             key, state, count, spent = self._stages[index]
             record = record._replace(count=count, spent=spent)
         num_steps = 0

@@ -9,7 +9,7 @@ from tmmcm.arrays import namespace
 from tmmcm.proposals.screened import Proposal
 from tmmcm.types import AnyArray
 from tmmcm.warmup.climb import MAX_SUMMITS
-from tmmcm.warmup.find import SAME_MASS, Testimony
+from tmmcm.warmup.find import SAME_MASS, Testimony, Witnesses
 
 _LEAST_VISITS = 5  # Expected in a whole run, for each share of the mass that a region holds.
 _MOST_MISSED = 0.02  # Of the mass. A population's weights are too rough for a finer bar.
@@ -36,18 +36,28 @@ class Doubts(NamedTuple):
         return xp.where(self.is_rugged, np.inf, xp.log1p(self.missed_mass))
 
 
+def missed_masses(
+    witnesses: Witnesses, log_probs: AnyArray, log_evidence: AnyArray, num_draws: AnyArray
+) -> AnyArray:
+    """(population, witness): the mass that each stands for, if a proposal with these `log_probs`
+    would hardly visit it in a run; or else 0."""
+    xp, shape = namespace(log_probs), witnesses.log_targets.shape
+    excess = witnesses.log_targets - log_probs.reshape(shape) - log_evidence
+    # Where the target is w times denser than the proposal, a region with mass m gets n m / w draws.
+    is_missed = excess > xp.log(_MOST_MISSED * num_draws / _LEAST_VISITS + 20)
+    # A population's own evidence is too rough to be believed where it claims more than ours.
+    masses = xp.exp(xp.minimum(witnesses.log_evidence - log_evidence, 0))
+    return xp.nan_to_num(is_missed * masses[:, None] / shape[1])
+
+
 def doubts(
     proposal: Proposal, testimony: Testimony, log_evidence: AnyArray, num_draws: AnyArray
 ) -> Doubts:
     xp, witnesses = namespace(testimony.search_masses), testimony.witnesses
     points = xp.concatenate(witnesses.points, axis=1)
     log_probs = proposal.log_prob(proposal.box.locate(points)) - xp.log(proposal.pass_rate)
-    excess = xp.fmax(witnesses.log_targets.ravel() - log_probs - log_evidence, -np.inf)
-    # Where the target is w times denser than the proposal, a region with mass m gets n m / w draws.
-    is_missed = excess > xp.log(_MOST_MISSED * num_draws / _LEAST_VISITS + 20)
-    # A population's own evidence is too rough to be believed where it claims more than ours.
-    masses = xp.exp(xp.minimum(witnesses.log_evidence - log_evidence, 0))
-    missed = xp.nan_to_num(is_missed.reshape(len(masses), -1).mean(axis=1) * masses)
+    excess = xp.fmax(witnesses.log_targets.ravel() - log_probs, -np.inf)
+    missed = missed_masses(witnesses, log_probs, log_evidence, num_draws).sum(axis=1)
     is_worst = xp.arange(len(excess)) // witnesses.log_targets.shape[1] == xp.argmax(missed)
 
     first, second = testimony.search_masses

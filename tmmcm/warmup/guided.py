@@ -133,7 +133,7 @@ def _lead(key: AnyArray, plan: Plan, state: Guided, record: Record) -> Guided:
         log_weights = xp.minimum(log_weights, xp.sort(log_weights)[-_WILD_DRAWS:][0])
         kept, weights = reduce(keys[1], temper(log_weights, size)[0], round(5 * size))
         drawn = Sample(points[:, kept], (1 - _SCOUTED_SHARE) * weights, log_targets[kept])
-        sample = jax.tree.map(lambda *both: xp.concatenate(both, axis=-1), drawn, scouted)
+        sample = drawn.joined(scouted)
         shares = reshare(
             mixture, mixture.log_parts(sample.points)[0], sample.weights, 2 * COVER_SHARE
         )

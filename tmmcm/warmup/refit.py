@@ -27,6 +27,10 @@ class Sample(NamedTuple):
     weights: AnyArray
     log_targets: AnyArray
 
+    def joined(self, other: "Sample") -> "Sample":
+        xp = namespace(self.weights)
+        return Sample(*(xp.concatenate(both, axis=-1) for both in zip(self, other, strict=True)))
+
 
 def _leaning(sample: Sample, log_probs: AnyArray, least: AnyArray) -> tuple[AnyArray, AnyArray]:
     """Weights that favour what a density misses, and by how much it does. Likelihood hardly

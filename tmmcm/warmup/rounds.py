@@ -10,6 +10,8 @@ from tmmcm.fitting.weights import Evidence, chain_efficiency, effective_size, re
 from tmmcm.maps.bounds import Located
 from tmmcm.proposals.screened import Batch, Proposal
 from tmmcm.types import AnyArray
+from tmmcm.warmup import audit
+from tmmcm.warmup.find import Witnesses
 from tmmcm.warmup.plan import Plan
 from tmmcm.warmup.pool import Pool
 from tmmcm.warmup.refit import COVER_SHARE, Sample, refit_maps, refit_patches, reshare
@@ -21,6 +23,8 @@ _VOLUMES = (16, 8, 3)  # Times the posterior's: what the first fits after a sear
 _HOT_ROUNDS = len(_VOLUMES)
 _MOST_HEATING = 16.0  # Nats.
 _LEAST_ROUNDS, _PATIENCE = 6, 12  # Before a proposal may be called poor, and must meet the bar.
+_MOST_WITNESS_WEIGHT = 2e-4  # They are few and often copies, and must not rule a fit.
+_MUCH_MISSED = 0.1  # Of the mass. For less, witnesses spoil a fit more than they mend it.
 _OPEN = 0.02  # A share of discoveries above which there is more to find.
 _RISE = 1.25  # Of the bar, in each round between.
 
@@ -77,6 +81,7 @@ class Rounds(NamedTuple):
     learned: Learned
     pool: Pool
     began_at: AnyArray
+    missed_mass: AnyArray  # By the witnesses, under the last round's proposal.
 
 
 def _widening(radii: AnyArray, dimension: int, progress: AnyArray) -> AnyArray:
@@ -98,7 +103,23 @@ def _heating(log_targets: AnyArray, dimension: int, num_rounds: AnyArray) -> Any
     return xp.fmin((1 - power) * (log_targets.max() - log_targets), _MOST_HEATING * (power < 1))
 
 
-def _refit(key: AnyArray, plan: Plan, state: Rounds) -> Rounds:
+def _with_witnesses(
+    learned: Learned, witnesses: Witnesses, sample: Sample
+) -> tuple[Sample, AnyArray]:
+    """Rounds only creep towards a region that they lack, so its witnesses join the fit. Also
+    returns the mass that they stand for."""
+    xp = namespace(sample.weights)
+    points = xp.concatenate(witnesses.points, axis=1)
+    log_probs = learned.proposal.mixture.log_prob(points)
+    missed = audit.missed_masses(witnesses, log_probs, learned.evidence.estimate, 0)
+    mass = missed.sum(axis=1).max()
+    weights = (mass > _MUCH_MISSED) * xp.minimum(missed.ravel(), _MOST_WITNESS_WEIGHT)
+    own = Sample(points, weights, xp.where(weights > 0, witnesses.log_targets.ravel(), 0))
+    both = sample.joined(own)
+    return both._replace(weights=both.weights / both.weights.sum()), mass
+
+
+def _refit(key: AnyArray, plan: Plan, witnesses: Witnesses, state: Rounds) -> Rounds:
     xp, learned, dimension = namespace(key), state.learned, plan.dimension
     mixture, keys = learned.proposal.mixture, xp.split_key(key, 3)
     points, log_targets, log_weights = state.pool.weighed()
@@ -114,6 +135,9 @@ def _refit(key: AnyArray, plan: Plan, state: Rounds) -> Rounds:
         bonus = xp.maximum(bonus, _heating(log_targets, dimension, learned.num_rounds))
     kept, weights = reduce(keys[0], temper(log_weights + bonus, size)[0], MAX_FIT_POINTS)
     sample = Sample(points[:, kept], weights, (log_targets + bonus)[kept])
+    if plan.searches:
+        sample, missed_mass = _with_witnesses(learned, witnesses, sample)
+        state = state._replace(missed_mass=missed_mass)
 
     fresh = learned.last_log_weights + bonus.reshape(-1, plan.round_size)[state.pool.newest]
     fresh = temper(fresh, 0.5 * size)[0]
@@ -149,13 +173,16 @@ def begin(plan: Plan, proposal: Proposal) -> Learned:
     return Learned(proposal, last, last.log_probs - np.inf, xp.zeros(4), zero, zero, xp.zeros(()))
 
 
-def learn(plan: Plan, learned: Learned, spent: AnyArray) -> tuple[Stage, Rounds]:
+def learn(
+    plan: Plan, learned: Learned, witnesses: Witnesses, spent: AnyArray
+) -> tuple[Stage, Rounds]:
     def goes_on(state: Rounds, record: Record) -> AnyArray:
         learned = state.learned
         own = record.spent - state.began_at
         is_wanted = (own < plan.wanted(learned.efficiency)) | (
             learned.num_rounds < 3 + plan.searches * _HOT_ROUNDS
         )
+        is_wanted |= state.missed_mass > _MUCH_MISSED
         is_warm = plan.surrogate_leads & (learned.num_rounds > _HOT_ROUNDS)
         hands_over = plan.has_surrogate & (is_poor(plan, learned) | is_warm)
         is_late = record.spent > (state.began_at + plan.most) / 2
@@ -173,7 +200,8 @@ def learn(plan: Plan, learned: Learned, spent: AnyArray) -> tuple[Stage, Rounds]
         pool = state.pool.extended(mixture, batch.located.points, values, batch.num_drawn)
         state = state._replace(learned=state.learned.after(batch, values), pool=pool)
         is_fittable = xp.isfinite(values).sum() > 2 * plan.dimension + 8
-        return xp.when(is_fittable, lambda state: _refit(key, plan, state), state)
+        return xp.when(is_fittable, lambda state: _refit(key, plan, witnesses, state), state)
 
     pool = Pool.empty(learned.proposal.mixture, plan.round_size)
-    return Stage("learn", goes_on, ask, tell, is_optional=True), Rounds(learned, pool, spent)
+    start = Rounds(learned, pool, spent, 0 * learned.discoveries)
+    return Stage("learn", goes_on, ask, tell, is_optional=True), start

@@ -16,7 +16,7 @@ from tmmcm.proposals.screened import Moves, Proposal, Screen
 from tmmcm.types import AnyArray
 from tmmcm.warmup import cover, rounds
 from tmmcm.warmup.climb import Summit, no_summits, with_summit
-from tmmcm.warmup.find import Testimony, find_mass
+from tmmcm.warmup.find import Testimony, Witnesses, find_mass
 from tmmcm.warmup.guided import guide, num_draws
 from tmmcm.warmup.local import num_walkers, walk
 from tmmcm.warmup.plan import Plan
@@ -101,12 +101,14 @@ def choose_walkers(key: AnyArray, learned: Learned, starts: Walkers, count: int)
 
 
 def _learn(
-    run: Runner, key: AnyArray, plan: Plan, proposal: Proposal, record: Record
+    run: Runner, key: AnyArray, plan: Plan, proposal: Proposal, witnesses: Witnesses, record: Record
 ) -> tuple[Learned, Record]:
     xp, learned = namespace(key), rounds.begin(plan, proposal)
     learn_key, guide_key = xp.split_key(key)
     if not (plan.surrogate_leads and plan.is_small):
-        state, record = run(*rounds.learn(plan, learned, record.spent), learn_key, record)
+        state, record = run(
+            *rounds.learn(plan, learned, witnesses, record.spent), learn_key, record
+        )
         learned = state.learned
     if not plan.has_surrogate:
         return learned, record
@@ -184,5 +186,5 @@ def find_and_learn(
         shares = xp.put(0.2 * mixture.shares, slice(NUM_MAPS), 0.8 / NUM_MAPS)
         mixture = Mixture(suited.maps, mixture.patches, shares)
     proposal = first_proposal(plan, box, mixture, entry(summits.gaussian, 0))
-    learned, record = _learn(run, learn_key, plan, proposal, record)
+    learned, record = _learn(run, learn_key, plan, proposal, testimony.witnesses, record)
     return Findings(learned, summits, testimony), record
