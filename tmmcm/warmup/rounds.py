@@ -24,7 +24,7 @@ _HOT_ROUNDS = len(_VOLUMES)
 _MOST_HEATING = 16.0  # Nats.
 _LEAST_ROUNDS, _PATIENCE = 6, 12  # Before a proposal may be called poor, and must meet the bar.
 _MOST_WITNESS_WEIGHT = 2e-4  # They are few and often copies, and must not rule a fit.
-_MUCH_MISSED = 0.1  # Of the mass. For less, witnesses spoil a fit more than they mend it.
+_MUCH_MISSED = 0.04  # Of the mass, by the witnesses. Above it, the rounds go on.
 _OPEN = 0.02  # A share of discoveries above which there is more to find.
 _RISE = 1.25  # Of the bar, in each round between.
 
@@ -112,11 +112,10 @@ def _with_witnesses(
     points = xp.concatenate(witnesses.points, axis=1)
     log_probs = learned.proposal.mixture.log_prob(points)
     missed = audit.missed_masses(witnesses, log_probs, learned.evidence.estimate, 0)
-    mass = missed.sum(axis=1).max()
-    weights = (mass > _MUCH_MISSED) * xp.minimum(missed.ravel(), _MOST_WITNESS_WEIGHT)
+    weights = xp.minimum(missed.ravel() / len(missed), _MOST_WITNESS_WEIGHT)
     own = Sample(points, weights, xp.where(weights > 0, witnesses.log_targets.ravel(), 0))
     both = sample.joined(own)
-    return both._replace(weights=both.weights / both.weights.sum()), mass
+    return both._replace(weights=both.weights / both.weights.sum()), missed.sum(axis=1).max()
 
 
 def _refit(key: AnyArray, plan: Plan, witnesses: Witnesses, state: Rounds) -> Rounds:
