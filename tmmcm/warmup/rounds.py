@@ -22,10 +22,14 @@ POOR = 0.36  # An efficiency below which the surrogate is worth its seconds.
 _VOLUMES = (16, 8, 3)  # Times the posterior's: what the first fits after a search aim at.
 _HOT_ROUNDS = len(_VOLUMES)
 _MOST_HEATING = 16.0  # Nats.
-_LEAST_ROUNDS, _PATIENCE = 6, 12  # Before a proposal may be called poor, and must meet the bar.
+_LEAST_ROUNDS, _PATIENCE = 6, 14  # Before a proposal may be called poor, and must meet the bar.
 _MOST_WITNESS_WEIGHT = 2e-4  # They are few and often copies, and must not rule a fit.
 _MUCH_MISSED = 0.04  # Of the mass, by the witnesses. Above it, the rounds go on.
-_OPEN = 0.02  # A share of discoveries above which there is more to find.
+_OPEN = 0.012  # A share of discoveries above which there is more to find.
+_MOST_SPREAD = (
+    1.7  # Of the log density, over a near-normal posterior's, for the surrogate to serve.
+)
+_FEW = 30  # Effective points, enough to measure that.
 _RISE = 1.25  # Of the bar, in each round between.
 
 
@@ -152,11 +156,22 @@ def _refit(key: AnyArray, plan: Plan, witnesses: Witnesses, state: Rounds) -> Ro
     return state._replace(learned=learned)
 
 
-def is_poor(plan: Plan, learned: Learned) -> AnyArray:
+def _is_level(plan: Plan, learned: Learned) -> AnyArray:
+    """The surrogate looks near one height. In a funnel the posterior spans many, and it misleads."""
+    xp, weights = namespace(learned.efficiencies), temper(learned.last_log_weights, _FEW)[0]
+    heights = xp.where(weights > 0, learned.last_log_targets, 0)
+    return weights @ (heights - weights @ heights) ** 2 < _MOST_SPREAD**2 * (4 + plan.dimension / 2)
+
+
+def needs_surrogate(plan: Plan, learned: Learned) -> AnyArray:
     """The bar rises with the rounds, as a good proposal takes some to learn."""
     xp, num_rounds = namespace(learned.efficiencies), learned.num_rounds
     bar = POOR * _RISE ** xp.minimum(num_rounds - _PATIENCE, 0)
-    return (num_rounds >= _LEAST_ROUNDS) & (learned.efficiencies.max() < bar)
+    return (
+        (num_rounds >= _LEAST_ROUNDS)
+        & (learned.efficiencies.max() < bar)
+        & _is_level(plan, learned)
+    )
 
 
 def prefers_local_moves(plan: Plan, learned: Learned) -> AnyArray:
@@ -183,7 +198,7 @@ def learn(
         )
         is_wanted |= state.missed_mass > _MUCH_MISSED
         is_warm = plan.surrogate_leads & (learned.num_rounds > _HOT_ROUNDS)
-        hands_over = plan.has_surrogate & (is_poor(plan, learned) | is_warm)
+        hands_over = plan.has_surrogate & (needs_surrogate(plan, learned) | is_warm)
         is_late = record.spent > (state.began_at + plan.most) / 2
         gives_up = is_late & prefers_local_moves(plan, learned)
         has_room = record.spent + plan.round_size <= plan.most

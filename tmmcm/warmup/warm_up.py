@@ -118,7 +118,7 @@ def _learn(
         return led.learned, record
 
     has_room = record.spent + 2 * plan.round_size <= plan.most
-    is_due = plan.surrogate_leads | (rounds.is_poor(plan, learned) & has_room)
+    is_due = plan.surrogate_leads | (rounds.needs_surrogate(plan, learned) & has_room)
     return xp.when(is_due, guided, (learned.resized(num_draws(plan)), record))
 
 
