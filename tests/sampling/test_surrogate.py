@@ -65,6 +65,13 @@ def test_impossible_regions_failed_solves_and_noise(has_x64):
     assert_standard_normal(2 * (x2 - x1**2))
 
 
+def test_a_warm_up_that_was_still_finding_mass_has_not_converged(monkeypatch):
+    assert screened_run().converged
+    monkeypatch.setattr("tmmcm.warmup.guided._SURPRISE", -1.0)
+    result = tmmcm.sample(0, banana, START, surrogate=True, num_warmup=200, num_samples=2000)
+    assert not result.converged and "still finding thin branches" in result.warnings[0]
+
+
 def test_a_small_budget_is_enough():
     result = tmmcm.sample(0, tmmcm.black_box(banana), START, max_evaluations=1000)
     assert result.num_evaluations <= 1000

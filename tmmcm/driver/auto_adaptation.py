@@ -157,7 +157,7 @@ def _adapt(logdensity_fn: LogDensity, plan: Plan, box: Box, key: Array, position
     located, log_targets = entry(outcome.walkers, (..., slice(count)))
     states = State(jax.vmap(unravel, in_axes=1)(located.positions), log_targets - located.log_dets)
     succeeded = outcome.has_settled & (outcome.efficiency > _LEAST_EFFICIENCY) & ~doubts.is_grave
-    succeeded &= jnp.isfinite(states.logdensity).all()
+    succeeded &= jnp.isfinite(states.logdensity).all() & ~outcome.testimony.is_open
     error = jnp.hypot(outcome.evidence.error, doubts.evidence_error)
     return (
         states,

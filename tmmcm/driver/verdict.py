@@ -20,10 +20,6 @@ _UNCONFIRMED_CAVEAT = (
     "The search did not find this posterior by itself, so the run speaks only for the region that "
     "it reached. Narrower bounds or more evaluations make the search stronger."
 )
-_OPEN_CAVEAT = (
-    "Warm-up ended while it was still finding thin branches of the posterior, so the run speaks "
-    "only for the region that it reached. Raise `max_evaluations` to follow them further."
-)
 _MOST_NAMED = 3
 _MAX_WALKER_RHAT = 1.05  # Walkers are many and short. At this, each holds some ten effective draws.
 _HEAVY_TAIL = 0.7  # A tail index of the weights past which their mean converges too slowly.
@@ -102,6 +98,10 @@ def _coverage(
             f"the search saw some {float(doubts.missed_mass):.0%} of the mass where the chains "
             f"hardly go, as at {_region(position, draws, names)} (add that as a start)"
         )
+    if sampler.testimony.is_open:
+        faults.append(
+            "warm-up was still finding thin branches when it had to end, so the tails may lack some"
+        )
     if _heavy_share(sampler):
         where = _region(sampler.heaviest.positions[:, 0], draws, names)
         faults.append(f"the posterior has a tail that is seldom proposed, towards {where}")
@@ -142,8 +142,6 @@ def judge(
         )
     if doubts.is_unconfirmed and not doubts.is_rugged:
         caveat = _UNCONFIRMED_CAVEAT
-    elif sampler.testimony.is_open and caveat is None:
-        caveat = _OPEN_CAVEAT
     errors = float(evidence.error), float(doubts.evidence_error), 2 * _heavy_share(sampler)
     return Verdict(
         not faults, (*notes, *filter(None, [caveat])), caveat, float(np.linalg.norm(errors))

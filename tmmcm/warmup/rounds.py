@@ -157,7 +157,7 @@ def _refit(key: AnyArray, plan: Plan, witnesses: Witnesses, state: Rounds) -> Ro
 
 
 def _is_level(plan: Plan, learned: Learned) -> AnyArray:
-    """The surrogate looks near one height. In a funnel the posterior spans many, and it misleads."""
+    """The surrogate looks near one height. A funnel spans many, and there it misleads."""
     xp, weights = namespace(learned.efficiencies), temper(learned.last_log_weights, _FEW)[0]
     heights = xp.where(weights > 0, learned.last_log_targets, 0)
     return weights @ (heights - weights @ heights) ** 2 < _MOST_SPREAD**2 * (4 + plan.dimension / 2)
