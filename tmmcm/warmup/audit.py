@@ -13,7 +13,7 @@ from tmmcm.warmup.find import SAME_MASS, Testimony, Witnesses
 
 _LEAST_VISITS = 5  # Expected in a whole run, for each share of the mass that a region holds.
 _MOST_MISSED = 0.02  # Of the mass. A population's weights are too rough for a finer bar.
-_FAR_BELOW = 15.0  # Nats under the evidence, from which a search has found nothing that counts.
+_FAR_BELOW = 6.0  # Nats under the evidence, from which a search has found nothing that counts.
 
 
 class Doubts(NamedTuple):
@@ -62,9 +62,10 @@ def doubts(
 
     first, second = testimony.search_masses
     is_unconfirmed = ~xp.isnan(first) & ~testimony.is_confirmed
-    # Two searches that end on one low plain have only failed. Two that end apart have been lucky
-    # or unlucky among many modes, and so has the run.
-    only_failed = (xp.abs(first - second) < SAME_MASS) & (first < log_evidence - _FAR_BELOW)
+    # Two searches that end alike, on a plain or in a light mode with a wide basin, have only
+    # failed. Two that end apart have been lucky or unlucky among many modes, and so has the run.
+    is_light = xp.maximum(first, second) < log_evidence - _FAR_BELOW
+    only_failed = (xp.abs(first - second) < SAME_MASS) & is_light
     is_rugged = is_unconfirmed & ~xp.isnan(second) & ~only_failed
     return Doubts(
         missed.max(),
