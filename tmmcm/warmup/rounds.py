@@ -18,17 +18,15 @@ from tmmcm.warmup.refit import COVER_SHARE, Sample, refit_maps, refit_patches, r
 from tmmcm.warmup.stage import Record, Stage, Told
 
 MAX_FIT_POINTS = 12_000
-POOR = 0.36  # An efficiency below which the surrogate is worth its seconds.
+POOR = 0.46  # An efficiency below which the surrogate is worth its seconds.
 _VOLUMES = (16, 8, 3)  # Times the posterior's: what the first fits after a search aim at.
 _HOT_ROUNDS = len(_VOLUMES)
 _MOST_HEATING = 16.0  # Nats.
-_LEAST_ROUNDS, _PATIENCE = 6, 14  # Before a proposal may be called poor, and must meet the bar.
+_LEAST_ROUNDS, _PATIENCE = 6, 13  # Before a proposal may be called poor, and must meet the bar.
 _MOST_WITNESS_WEIGHT = 2e-4  # They are few and often copies, and must not rule a fit.
 _MUCH_MISSED = 0.04  # Of the mass, by the witnesses. Above it, the rounds go on.
 _OPEN = 0.012  # A share of discoveries above which there is more to find.
-_MOST_SPREAD = (
-    1.7  # Of the log density, over a near-normal posterior's, for the surrogate to serve.
-)
+_MOST_SPREAD = 1.7  # Of the log density over a near-normal one's, for the surrogate to serve.
 _FEW = 30  # Effective points, enough to measure that.
 _RISE = 1.25  # Of the bar, in each round between.
 
