@@ -102,6 +102,26 @@ def test_a_run_too_short_for_a_search_speaks_only_for_its_region():
     assert "only for the region" in result.caveat and result.caveat in str(result.summary())
 
 
+def test_a_needle_that_the_search_cannot_find_gets_a_caveat():
+    def needle_beside_a_light_hill(x):
+        needle, hill = log_normal(x, -6, 0.01).sum(), log_normal(x, 3, 1).sum()
+        return jnp.logaddexp(needle, np.log(1e-4) + hill)
+
+    with pytest.warns(tmmcm.SamplingWarning, match="did not find this posterior by itself"):
+        result = tmmcm.sample(0, needle_beside_a_light_hill, np.full(4, -6.0), bounds=(-10, 10))
+    assert result.converged and "only for the region" in result.caveat
+    assert_evidence(result, np.log1p(1e-4))
+
+
+def test_more_modes_than_there_is_room_for_are_reported():
+    def egg_box(x):
+        return 200 * jnp.cos(2 * np.pi * x).sum()
+
+    with pytest.warns(tmmcm.SamplingWarning, match="many modes"):
+        result = tmmcm.sample(0, egg_box, np.zeros(2), bounds=(-3.5, 3.5))
+    assert not result.converged and result.log_evidence_error == np.inf
+
+
 def test_mass_that_the_proposal_misses_is_reported_with_its_place(monkeypatch):
     """The search sees both modes, but the chains get a proposal that knows only the start's."""
     options = {"bounds": (-10, 10), "parameter_names": ["a", "b"]}
