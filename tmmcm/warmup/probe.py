@@ -22,7 +22,9 @@ _GROWTH, _SHRINKAGE = 1.5, 0.87  # Of a member's steps, so that a quarter of the
 _NUM_SEEDS = 16
 _CLIMB_STEPS = 20  # In all, for each heavy summit.
 _SEED_WIDTH = 0.5  # Of its member's steps.
-_LEAST_HEIGHT = 4.0  # Nats below the best member, and half a nat more for each dimension.
+# Nats below the best member, and half a nat more for each dimension. A member on the flank of a
+# narrow mode is still far below it, while those on a plateau have already reached their top.
+_LEAST_HEIGHT = 12.0
 
 
 class _Members(NamedTuple):
