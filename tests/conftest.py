@@ -1,10 +1,13 @@
 import os
+from importlib.metadata import version
 
 # Parallel workers already fill the cores, and most of a test's time is compilation.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-os.environ.setdefault(
-    "XLA_FLAGS", "--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false"
-)
+# XLA ends the process on a flag that it does not know, and later releases have dropped one.
+if version("jaxlib").startswith("0.10."):
+    os.environ.setdefault(
+        "XLA_FLAGS", "--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false"
+    )
 
 import jax
 import pytest
