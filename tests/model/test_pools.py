@@ -5,7 +5,7 @@ import os
 import sys
 import threading
 import time
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing.pool import ThreadPool
 from types import SimpleNamespace
 
@@ -51,6 +51,16 @@ def test_a_multiprocessing_pool_whose_worker_dies_does_not_hang():
     with SPAWN.Pool(1) as pool:
         found = values(lambda x: os._exit(1) if x == 3 else -x, executor=pool, on_error="reject")
     np.testing.assert_array_equal(found, WITHOUT_THREE)
+
+
+def test_a_broken_pool_that_never_answers_does_not_hang():
+    """As a ProcessPoolExecutor is left when a task arrives just as a worker dies."""
+    ended = []
+    worker = SimpleNamespace(terminate=lambda: ended.append(1))
+    pool = SimpleNamespace(submit=lambda *_: Future(), _broken="died", _processes={0: worker})
+    with pytest.raises(tmmcm.ModelError, match="worker process died"):
+        values(np.negative, executor=pool)
+    assert ended
 
 
 def test_pools_that_we_make_are_closed_and_the_users_are_not():

@@ -84,18 +84,32 @@ def _through_submit(pool: Any, tasks: Sequence[Task], report: Report) -> None:
     def begin(number: int, put: Callable[[Any], None]) -> None:
         def pass_on(future: Any) -> None:
             try:
-                put(future.result())
+                # Tasks may share one exception, whose traceback would grow with each raise.
+                put(future.exception() or future.result())
             except BaseException as error:
                 put(error)
 
         try:
             futures.append(pool.submit(operator.call, tasks[number]))
-        except BrokenExecutor as error:
-            return put(error)
+        except Exception as error:
+            if isinstance(error, BrokenExecutor) or is_broken():
+                return put(error)
+            raise
         futures[-1].add_done_callback(pass_on)
 
+    def is_broken() -> bool:
+        return bool(getattr(pool, "_broken", False))
+
+    def has_lost_worker() -> bool:
+        # Before Python 3.12, a task that is submitted as a worker dies can crash the pool's own
+        # thread. Nothing then fails the other tasks, or ends the other workers.
+        if is_broken():
+            for worker in list((getattr(pool, "_processes", None) or {}).values()):
+                worker.terminate()
+        return is_broken()
+
     try:
-        _collect(len(tasks), len(tasks), begin, lambda: False, report)
+        _collect(len(tasks), len(tasks), begin, has_lost_worker, report)
     except BaseException:
         for future in futures:
             future.cancel()
