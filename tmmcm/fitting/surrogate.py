@@ -22,12 +22,19 @@ _MOST_SPREAD = 300.0  # Standard deviations. Farther points would swamp the grad
 _FAR_WEIGHT = 0.25  # Of a point far below the posterior, which only has to stay there.
 # A point is trained on in proportion to its error, within these. Else the bulk drowns a branch.
 _LEAST_MISFIT, _MOST_MISFIT = 0.1, 3.0
+_SHORTFALL = 2.0  # How much more it costs to be too low, which loses mass and not just a draw.
+# Small weights make the network smooth, so that it follows a ridge beyond the last point seen.
+# The penalty counts as so many points, up to a most for each; the last layer bears a share of it.
+_DECAY, _MOST_DECAY, _LAST_SHARE = 15.0, 5e-3, 0.1
+_TETHER, _DIRECT_SHARE = 40.0, 0.1  # The same, for the distance from an anchor.
 
 
 class _Data(NamedTuple):
     inputs: Array
     values: Array
     depth: Array  # Nats below the offset, past which values are squashed.
+    size: Array  # The number of points that these were drawn from.
+    anchor: Network | None
 
 
 def blank_surrogate(key: AnyArray, gaussian: Gaussian) -> Surrogate:
@@ -58,6 +65,14 @@ def _reframed(surrogate: Surrogate, gaussian: Gaussian, offset: AnyArray) -> Sur
     return Surrogate(gaussian.as_map(), offset, network)
 
 
+def _widened(gaussian: Gaussian, points: AnyArray, is_high: AnyArray) -> Gaussian:
+    """Enough to span the high points too. A network learns badly what lies far out in its inputs,
+    and a branch may run across the bulk's thinnest direction."""
+    xp, white = namespace(points), is_high * gaussian.whiten(points)
+    spread = (xp.eye(len(white)) + white @ white.T / (1 + is_high.sum())) / 2
+    return Gaussian(gaussian.mean, gaussian.factor @ xp.linalg.cholesky(spread))
+
+
 def _misfit(first: AnyArray, second: AnyArray) -> AnyArray:
     """How much two values differ, both measured from the posterior's usual log density. A
     difference matters less the farther below that they lie."""
@@ -71,6 +86,14 @@ def _squashed(values: Array, depth: Array) -> Array:
     return jnp.maximum(values, -depth) - 0.5 * depth * jnp.log1p(below / (0.5 * depth))
 
 
+def _penalty(network: Network, data: _Data) -> Array:
+    if data.anchor is None:
+        first, hidden, last = (jnp.sum(matrix[..., :-1] ** 2) for matrix in network[:3])
+        return jnp.minimum(_DECAY / data.size, _MOST_DECAY) * (first + hidden + _LAST_SHARE * last)
+    *layers, direct = jax.tree.map(lambda own, its: jnp.sum((own - its) ** 2), network, data.anchor)
+    return _TETHER / data.size * (sum(layers) + _DIRECT_SHARE * direct)
+
+
 def _loss(network: Network, data: _Data) -> Array:
     predicted, log_odds = network(data.inputs)
     is_finite = jnp.isfinite(data.values)
@@ -78,17 +101,16 @@ def _loss(network: Network, data: _Data) -> Array:
     errors = _squashed(predicted, data.depth) - wanted
     # An error matters less the farther below the posterior both values lie.
     scales = 0.3 + jnp.maximum(-jax.lax.stop_gradient(wanted + jnp.maximum(errors, 0)), 0) / 8
-    misfits = jnp.sqrt(1 + (errors / scales) ** 2)
-    return jnp.mean(
-        jnp.where(is_finite, misfits + jax.nn.softplus(-log_odds), jax.nn.softplus(log_odds))
-    )
+    misfits = (jnp.sqrt(1 + (errors / scales) ** 2) - 1) * jnp.where(errors < 0, _SHORTFALL, 1)
+    losses = jnp.where(is_finite, misfits + jax.nn.softplus(-log_odds), jax.nn.softplus(log_odds))
+    return losses.mean() + _penalty(network, data)
 
 
 def _train(network: Network, data: _Data, num_steps: Array) -> Network:
     def gradient(network: Network, step: Array) -> Network:
         start = step % (_NUM_POINTS // _BATCH) * _BATCH
         inputs, values = (jax.lax.dynamic_slice_in_dim(a, start, _BATCH, -1) for a in data[:2])
-        return jax.grad(_loss)(network, _Data(inputs, values, data.depth))
+        return jax.grad(_loss)(network, data._replace(inputs=inputs, values=values))
 
     return soap(gradient, network, num_steps, _LEARNING_RATE)
 
@@ -102,21 +124,27 @@ def fit_surrogate(
     gaussian: Gaussian,
     typical: AnyArray,
     num_steps: AnyArray,
+    anchor: Surrogate | None = None,
 ) -> Surrogate:
     """Train on from `previous`. `gaussian` and `typical` are the posterior's rough shape and its
-    usual log density, which say where the fit must be good."""
+    usual log density, which say where the fit must be good. An `anchor` is the surrogate of a
+    similar density, which the fit leaves only as far as the values demand."""
     xp, dimension = namespace(points), len(points)
     pick_key, shuffle_key = xp.split_key(key)
     points, values, exists = xp.among(exists, points, values, exists)
-    inputs, depth = gaussian.whiten(points), 6 + 2 * dimension**0.5
-    exists = exists & (xp.abs(inputs).max(axis=0) < _MOST_SPREAD)
+    depth = 6 + 2 * dimension**0.5
+    exists = exists & (xp.abs(gaussian.whiten(points)).max(axis=0) < _MOST_SPREAD)
     values = xp.where(values > -np.inf, xp.maximum(values - typical, -1e30), -np.inf)
-    start = _reframed(previous, gaussian, typical)
-    misfits = xp.fmin(_misfit(start.predict(points) - typical, values), _MOST_MISFIT)
+    predicted = previous.predict(points) - previous.offset
+    misfits = xp.fmin(_misfit(predicted, values), _MOST_MISFIT)
     weights = exists * xp.where(values > -2 * depth, 1, _FAR_WEIGHT) * (_LEAST_MISFIT + misfits)
     chosen = resample(pick_key, weights, _NUM_POINTS)
     chosen = chosen[xp.argsort(xp.uniform(shuffle_key, (_NUM_POINTS,)))]
-    data = _Data(inputs[:, chosen], values[chosen], xp.asarray(depth))
+    points, values = points[:, chosen], values[chosen]
+    start = anchor or _reframed(previous, _widened(gaussian, points, values > -depth), typical)
+    inputs = start.frame.whiten @ (points - start.frame.centre[:, None])
+    count = xp.asarray(1 + exists.sum())
+    data = _Data(inputs, values, xp.asarray(depth), count, anchor.network if anchor else None)
     data = jax.tree.map(lambda array: array.astype(np.float32), data)
 
     trained = call(_train, start.network, data, xp.asarray(num_steps, np.int32))

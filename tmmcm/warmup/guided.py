@@ -11,8 +11,10 @@ from tmmcm.arrays import entry, namespace
 from tmmcm.fitting.moments import fit_gaussian
 from tmmcm.fitting.surrogate import blank_surrogate, fit_surrogate
 from tmmcm.fitting.weights import reduce, temper
+from tmmcm.maps.affine import Affine
 from tmmcm.maps.bounds import Located
 from tmmcm.proposals.screened import Batch, Proposal, Screen
+from tmmcm.proposals.surrogate import Surrogate
 from tmmcm.types import AnyArray
 from tmmcm.warmup.cover import NUM_FITTED
 from tmmcm.warmup.frontier import num_surveyed, survey
@@ -25,15 +27,16 @@ _FREE_DRAWS = (2560, 30_720)  # For each dimension, and at most: a fit's draws f
 # Of a round of the earlier stage, on a large budget and on a small one. A branch is followed a
 # step in each round, so many small rounds get further along it.
 _DRAWN_SHARE, _FRONTIER_SHARE = (0.2, 0.75), (0.4, 0.25)
+_SIDESTEP_SHARE = (0.35, 0.05)  # Of the frontier, likewise.
 _SCOUTED_SHARE = 0.5  # Of a fit's weight.
 _MOVED_PATCHES = 4  # In each round. Else the bulk keeps them all, and a later find gets none.
 _TRAINING_STEPS = 600  # In each round; three times as many in the first and the last.
 _WILD_DRAWS = 30  # The heaviest are cut down, as they may be where the surrogate is wrong.
 _MAP_INTERVAL = 3  # Rounds between fits of the maps, unless the first has ...
 _LEADING_SHARE = 0.5  # ... this share of the mixture.
-# How far the surrogate's tails are flattened. At first that explores, more so on a small budget,
-# and in the end it guards tails that the surrogate underrates.
-_FIRST_REACH, _LAST_REACH, _SCOUTS_REACH = (0.3, 0.6), 0.1, 0.3
+# How far the surrogate's tails are flattened. At first that explores, as it does for the scouts
+# throughout, and in the end it guards tails that the surrogate underrates.
+_FIRST_REACH, _LAST_REACH = 0.6, 0.1
 _COVERED = 0.997  # Of the surrogate's mass, which the screen makes the kept draws follow.
 _UNSCREENED_SHARE = 0.1  # Of kept draws, for what the surrogate has wrongly ruled out.
 _LEAST_RATE = 0.04  # Of draws that pass the screen in a round. Lower costs seconds.
@@ -45,6 +48,7 @@ _LEAST_ROUNDS = 3
 # A point is a discovery if it is so many nats above the surrogate, and at most so many below the
 # posterior.
 _SURPRISE, _DEPTH = 0.7, 4.0
+_USUAL_DISCOVERIES, _PROMISE = 0.015, (0.45, 2.5)  # Boldness follows their ratio, within these.
 _MEMORY = 0.5  # Of the share of discoveries, from round to round.
 
 
@@ -88,42 +92,64 @@ def _with_level(
     return replace(proposal, screen=screen, pass_rate=rates[index])
 
 
-def _trained(key: AnyArray, state: Guided, record: Record, is_last: AnyArray) -> Screen:
+def _trained(
+    key: AnyArray, state: Guided, record: Record, is_last: AnyArray, anchor: Surrogate | None
+) -> tuple[Screen, Affine]:
+    """Also returns a frame in which the posterior is about white."""
     xp, learned, screen = namespace(key), state.learned, state.learned.proposal.screen
     assert screen is not None
     last, is_first = learned.last.located, state.num_rounds == 0
     weights = temper(learned.last_log_weights, 0.25 * len(last.log_dets))[0]
 
-    def fit() -> AnyArray:
+    def fit() -> tuple[AnyArray, Affine]:
         gaussian = fit_gaussian(xp.where(weights > 0, last.points, 0), weights)
         typical = weights @ xp.where(weights > 0, learned.last_log_targets - last.wall_log_dets, 0)
-        previous = xp.choose(is_first, blank_surrogate(key, gaussian), screen.surrogate)
+        previous = xp.choose(is_first, anchor or blank_surrogate(key, gaussian), screen.surrogate)
         seen = record.points.T, record.values, record.exists
-        steps = _TRAINING_STEPS * xp.where(is_first | is_last, 3, 1)
-        return fit_surrogate(xp.fold_in(key, 0), previous, *seen, gaussian, typical, steps)
+        steps = _TRAINING_STEPS * xp.where((is_first | is_last) & (anchor is None), 3, 1)
+        fit_key = xp.fold_in(key, 0)
+        fitted = fit_surrogate(fit_key, previous, *seen, gaussian, typical, steps, anchor)
+        return fitted, gaussian.as_map()
 
-    return replace(screen, surrogate=xp.attempt(fit, screen.surrogate)[0])
+    (surrogate, frame), _ = xp.attempt(fit, (screen.surrogate, screen.surrogate.frame))
+    return replace(screen, surrogate=surrogate), frame
 
 
-def _lead(key: AnyArray, plan: Plan, state: Guided, record: Record) -> Guided:
+def _boldness(plan: Plan, state: Guided, record: Record) -> AnyArray:
+    """From 0 to 1: high while there is time, the proposal is poor, and exploring pays."""
+    xp, learned = namespace(state.frontier), state.learned
+    room = xp.maximum(min(plan.most, plan.total) - state.began_at, 1)
+    time_left = 1 - (record.spent - state.began_at) / room
+    promise = xp.clip(learned.discoveries / _USUAL_DISCOVERIES, *_PROMISE)
+    promise = xp.maximum(promise, state.num_rounds < _LEAST_ROUNDS)
+    return xp.clip(1.5 * time_left * (1 - learned.efficiencies[0]) * promise, 0, 1)
+
+
+def _lead(
+    key: AnyArray,
+    plan: Plan,
+    state: Guided,
+    record: Record,
+    least_reach: float,
+    anchor: Surrogate | None,
+) -> Guided:
     xp, learned = namespace(key), state.learned
     is_last = ~_goes_on(plan, state._replace(num_rounds=state.num_rounds + 1), record)
     train_key, survey_key, fit_key, level_key = xp.split_key(key, 4)
-    progress = (record.spent - state.began_at) / xp.maximum(
-        min(plan.most, plan.total) - state.began_at, 1
-    )
-    boldness = xp.clip(1.5 * (1 - progress) * (1 - learned.efficiencies[0]), 0, 1) * ~is_last
-    reach = xp.maximum(_FIRST_REACH[plan.is_small] * boldness, _LAST_REACH)
-    screen = replace(_trained(train_key, state, record, is_last), reach=reach)
+    reach = xp.maximum(_FIRST_REACH * _boldness(plan, state, record) * ~is_last, least_reach)
+    screen, frame = _trained(train_key, state, record, is_last, anchor)
+    screen = replace(screen, reach=reach)
     size = 0.05 * _num_free(plan.dimension)
     scouted, frontier = survey(
         survey_key,
         learned.proposal,
-        replace(screen, reach=xp.zeros(()) + _SCOUTS_REACH),
+        replace(screen, reach=xp.zeros(()) + _FIRST_REACH),
+        frame,
         learned.evidence.estimate,
         record,
         state.scouted,
         state.frontier.shape[1],
+        int(_SIDESTEP_SHARE[plan.is_small] * state.frontier.shape[1]),
     )
     scouted = scouted._replace(weights=_SCOUTED_SHARE * scouted.weights)
 
@@ -196,7 +222,14 @@ def num_draws(plan: Plan) -> int:
     return _round_size(plan) - int(_FRONTIER_SHARE[plan.is_small] * plan.round_size)
 
 
-def guide(plan: Plan, learned: Learned, spent: AnyArray) -> tuple[Stage, Guided]:
+def guide(
+    plan: Plan,
+    learned: Learned,
+    spent: AnyArray,
+    least_reach: float = _LAST_REACH,
+    anchor: Surrogate | None = None,
+) -> tuple[Stage, Guided]:
+    """An `anchor` is the surrogate of a similar density, to be adjusted and not learned anew."""
     xp, count = namespace(learned.efficiencies), num_draws(plan)
 
     def ask(key: AnyArray, state: Guided) -> tuple[Located, Batch]:
@@ -210,7 +243,7 @@ def guide(plan: Plan, learned: Learned, spent: AnyArray) -> tuple[Stage, Guided]
         frontier = entry((told.located, told.log_targets), (..., slice(count, None)))
         share = _share_discovered(learned, *frontier)
         learned = learned._replace(discoveries=share + _MEMORY * (learned.discoveries - share))
-        return _lead(key, plan, state._replace(learned=learned), told.record)
+        return _lead(key, plan, state._replace(learned=learned), told.record, least_reach, anchor)
 
     stage = Stage("guide", lambda state, record: _goes_on(plan, state, record), ask, tell, True)
     key = xp.fold_in(xp.zeros(2, np.uint32), spent)

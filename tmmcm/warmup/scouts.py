@@ -43,7 +43,7 @@ def scout(
 ) -> tuple[Array, Array]:
     """Some points for each column of `starts`, and which of them are new. `axes` is (coordinate,
     axis, scout): the posterior's shape near each, since a branch may run across the bulk's.
-    They stay within `ranges`, which is (2, axis) in the surrogate's frame."""
+    They stay within `ranges`, which is (2, axis, scout) in the surrogate's frame."""
     xp, lower, upper = namespace(key), walls.lower[:, None], walls.upper[:, None]
     scales = jnp.linalg.norm(axes, axis=1)
 
@@ -77,7 +77,7 @@ def scout(
         after, luck = novelty(end.points), jnp.log(xp.uniform(xp.fold_in(key, 0), gain.shape))
         moves = luck < gain + after - before
         white = screen.surrogate.frame._forward(end.points)[0]
-        moves &= ((white > ranges[0, :, None]) & (white < ranges[1, :, None])).all(axis=0)
+        moves &= ((white > ranges[0]) & (white < ranges[1])).all(axis=0)
         end = xp.each_where(moves, end, start)
         steps = jnp.minimum(steps * jnp.where(luck < gain, _GROWTH, _SHRINKAGE), _LONGEST_STEP)
         return (end, steps, jnp.where(moves, after, before)), (end.points, moves)
