@@ -19,6 +19,7 @@ from tests.known import (
 )
 from tests.runs import near_banana, screened_run
 from tmmcm.driver import loop
+from tmmcm.warmup import guided
 
 START = np.zeros(2)
 pytestmark = pytest.mark.filterwarnings("ignore:The run has not converged")
@@ -72,6 +73,13 @@ def test_a_warm_up_that_was_still_finding_mass_has_not_converged(monkeypatch):
     assert not result.converged and "still finding thin branches" in result.warnings[0]
 
 
+def test_one_mirage_does_not_make_the_screen_refuse_every_draw():
+    proposal = screened_run().proposal
+    log_weights = np.random.default_rng(0).normal(size=5120)
+    log_weights[0] = 200.0
+    assert guided._with_level(proposal, proposal.screen, log_weights, 0.04).pass_rate > 0.03
+
+
 def test_a_small_budget_is_enough():
     result = tmmcm.sample(0, tmmcm.black_box(banana), START, max_evaluations=1000)
     assert result.num_evaluations <= 1000
@@ -96,6 +104,16 @@ def test_a_coarse_model_pays_for_the_warm_up(brief_coarse_warm_up):
     assert result.num_evaluations == len(fine_calls) <= 1500
     assert result.num_coarse_evaluations == len(coarse_calls) > 0
     assert result.logdensity.size > 0.75 * len(fine_calls)
+
+
+def test_a_coarse_model_that_cuts_a_tail_short_is_corrected_there(brief_coarse_warm_up):
+    def short(x):
+        return banana(x) - 2 * jnp.maximum(x[0] - 0.7, 0) ** 3
+
+    result = tmmcm.sample(0, banana, START, coarse=short, max_evaluations=3000)
+    assert result.converged and result.logdensity.size > 2500
+    assert_banana(result.samples)
+    assert_mean(result.samples[..., 0] > 2, stats.norm.sf(2))
 
 
 def misleading(x):

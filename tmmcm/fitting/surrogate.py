@@ -25,7 +25,7 @@ _LEAST_MISFIT, _MOST_MISFIT = 0.1, 3.0
 _SHORTFALL = 2.0  # How much more it costs to be too low, which loses mass and not just a draw.
 # Small weights make the network smooth, so that it follows a ridge beyond the last point seen.
 # The penalty counts as so many points, up to a most for each; the last layer bears a share of it.
-_DECAY, _MOST_DECAY, _LAST_SHARE = 15.0, 5e-3, 0.1
+_DECAY, _MOST_DECAY, _LAST_SHARE = 20.0, 5e-3, 0.1
 _TETHER, _DIRECT_SHARE = 40.0, 0.1  # The same, for the distance from an anchor.
 
 

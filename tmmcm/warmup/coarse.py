@@ -88,7 +88,7 @@ def learn_from_coarse(
         record = Record.empty(xp, own.record_room, dimension, record.spent)
     stage, state = guide(own, rough, record.spent, anchor=_surrogate_of(rough))
     state, record = runner(fine)(stage, state, fine_key, record)
-    if state.learned.efficiencies[0] < _USELESS:
+    if state.learned.efficiencies[0] < _USELESS or state.learned.is_discovering:
         return None, record
     testimony = _corrected(testimony, base.box, rough, state.learned)
     return Findings(state.learned, summits, testimony), record

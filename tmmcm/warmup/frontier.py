@@ -1,5 +1,10 @@
-"""Where to send the scouts, and which of their finds to spend evaluations on."""
+"""Where to send the scouts, and which of their finds to spend evaluations on.
 
+Where finds keep coming, the posterior has long, thin branches, and the survey ranges far. Elsewhere
+that would spend the frontier on plateaus and light modes, so it stays near the known mass.
+"""
+
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -20,15 +25,24 @@ from tmmcm.warmup.stage import Record
 
 _SCOUTS, _MOST_SCOUTS = 96, 1020  # For each dimension, and at most.
 _KNOWN = 4096  # Evaluated points that stand for all the high ones.
-_FLANK = 30.0  # Nats below the posterior.
-_DISTINCT = 1 / 8  # Of the scouts: the effective number of starts in each group.
-_STRETCH = 1.4  # Of the range of the known points. Beyond it, the surrogate is a mere guess.
-_GROUPS = 4  # Equal ones, by where their scouts start.
 _CROWD = 256  # High points, from which a lead's distance is measured.
-_LEADS = 1 / 32  # Like `_DISTINCT`, for the leads.
-_SHORTEST_SIDESTEP = 0.1  # Of a parameter's spread, which is the longest.
-_HEIGHT_POWER = 0.5  # Below 1, the frontier also tests where the surrogate says that a ridge ends.
+_FLANK = 30.0  # Nats below the posterior.
+_DISTINCT, _LEADS = 1 / 8, 1 / 32  # Of the scouts: the effective number of starts, and of leads.
+_MOST_REMOTE = 100  # Times that a far point may be favoured, lest it be lost among the bulk.
+_STRETCH = 1.4  # Of the range of the known points. Beyond it, the surrogate is a mere guess.
 _MOST_POWER = 6  # Of a gap, to make a volume. More would follow chance alone.
+_SIDESTEP_SHARE = 0.35  # Of the frontier.
+_SHORTEST_SIDESTEP = 0.1  # Of a parameter's spread, which is the longest.
+# Near and far: how much the surrogate's tails are flattened, and the power of a find's density.
+_REACH, _HEIGHT_POWER = (0.3, 0.6), (1.0, 0.5)
+
+
+class Terrain(NamedTuple):
+    proposal: Proposal
+    screen: Screen
+    frame: Affine  # In which the posterior is about white.
+    log_evidence: AnyArray
+    is_branched: AnyArray
 
 
 def _num_scouts(dimension: int) -> int:
@@ -57,42 +71,53 @@ def _log_volumes(frame: Affine, points: AnyArray, known: AnyArray) -> AnyArray:
 
 class _Starts(NamedTuple):
     scouts: AnyArray
-    leads: AnyArray  # A few points, perhaps well down a flank, that lie far from most high ones.
+    leads: AnyArray  # Points on a flank; in a far survey, a few that lie far from most high ones.
     known: AnyArray
 
 
-def _starts(
-    key: AnyArray, proposal: Proposal, frame: Affine, height: AnyArray, record: Record
-) -> _Starts:
+def _starts(key: AnyArray, terrain: Terrain, record: Record) -> _Starts:
     """Half of the scouts start where the mixture underrates a point, a quarter where one stands
     alone for much mass, and the rest at the leads."""
-    xp, dimension = namespace(key), proposal.mixture.dimension
-    keys, count = xp.split_key(key, 6), _num_scouts(dimension)
-    # A few far points must not be lost among the many of the bulk.
-    remoteness = xp.clip(squared_norms(_whiten(frame, record.points.T)) / dimension, 1, 100)
+    xp, mixture, frame = namespace(key), terrain.proposal.mixture, terrain.frame
+    keys, count = xp.split_key(key, 6), _num_scouts(mixture.dimension)
+    remoteness = squared_norms(_whiten(frame, record.points.T)) / mixture.dimension
+    remoteness = xp.where(terrain.is_branched, xp.clip(remoteness, 1, _MOST_REMOTE), 1)
 
     def pick(key: AnyArray, depth: float, weights: AnyArray, size: int) -> tuple[AnyArray, ...]:
-        is_high = record.exists & (record.values > height - depth)
+        is_high = record.exists & (record.values > terrain.screen.surrogate.offset - depth)
         size = min(size, len(record.values) // 2)
         rows = resample(key, is_high * weights + 1e-20 * record.exists, size)
         return record.points[rows].T, xp.fmax(record.values[rows], -1e30)
 
     def favour(key: AnyArray, points: AnyArray, log_masses: AnyArray, distinct: float) -> AnyArray:
         weights = temper(xp.fmax(log_masses, -np.inf), distinct * count)[0]
-        return points[:, resample(key, weights, count // _GROUPS)]
+        return points[:, resample(key, weights, count // 4)]
 
-    depth = 2 + dimension**0.5
+    depth = 2 + mixture.dimension**0.5
     known, values = pick(keys[0], depth, remoteness, _KNOWN)
     flank, heights = pick(keys[1], _FLANK, remoteness, _KNOWN)
     crowd = pick(keys[2], depth, 1.0, _CROWD)[0]
-    underrated = values - proposal.mixture.log_prob(known)
-    leads = favour(keys[3], flank, heights + _log_volumes(frame, flank, crowd), _LEADS)
+    promise = xp.where(terrain.is_branched, heights + _log_volumes(frame, flank, crowd), 0)
+    leads = favour(keys[3], flank, promise, _LEADS)
     scouts = [
-        xp.tile(favour(keys[4], known, underrated, _DISTINCT), 2),
+        xp.tile(favour(keys[4], known, values - mixture.log_prob(known), _DISTINCT), 2),
         favour(keys[5], known, values + _log_volumes(frame, known, known), _DISTINCT),
         leads,
     ]
     return _Starts(xp.concatenate(scouts, axis=1), leads, known)
+
+
+def _scout_from(key: AnyArray, terrain: Terrain, starts: _Starts) -> tuple[AnyArray, AnyArray]:
+    xp, mixture, frame = namespace(key), terrain.proposal.mixture, terrain.screen.surrogate.frame
+    nearest = xp.argmax(mixture.log_parts(starts.scouts)[0][FITTED], axis=0)
+    axes = xp.moveaxis(mixture.patches.frame.colour[nearest], 0, -1)
+    white = _whiten(frame, starts.known)
+    own = xp.where(terrain.is_branched, _whiten(frame, starts.scouts), 0)
+    lowest = xp.minimum(white.min(axis=1, keepdims=True), own)
+    highest = xp.maximum(white.max(axis=1, keepdims=True), own)
+    ranges = _STRETCH * xp.stack([lowest - 1, highest + 1])
+    ground = terrain.screen, terrain.proposal.box.walls, mixture, terrain.log_evidence
+    return call(scout, *ground, key, starts.scouts, axes, ranges)
 
 
 def _sidesteps(
@@ -115,55 +140,33 @@ def _sidesteps(
     return points + xp.where(is_past, -steps, steps)
 
 
-def _best_of_each_group(scores: AnyArray) -> AnyArray:
-    """An order in which the groups of scouts take turns, so that none spends all on a mirage."""
-    xp = namespace(scores)
-    columns = np.arange(len(scores)).reshape(KEPT, _GROUPS, -1).swapaxes(0, 1).reshape(_GROUPS, -1)
-    ranks = xp.argsort(-scores[columns], axis=1)
-    return xp.take_along_axis(xp.asarray(columns), ranks, axis=1).T.ravel()
-
-
 def survey(
-    key: AnyArray,
-    proposal: Proposal,
-    screen: Screen,
-    frame: Affine,
-    log_evidence: AnyArray,
-    record: Record,
-    earlier: AnyArray,
-    size: int,
-    num_sidesteps: int,
+    key: AnyArray, terrain: Terrain, record: Record, earlier: AnyArray, size: int
 ) -> tuple[Sample, AnyArray]:
-    """The scouts' points, for a fit; and `size` of them to evaluate, which are those with most
-    mass between them and any point that the surrogate has seen.
+    """The scouts' points, with weights that sum to 1; and `size` points that are worth evaluating.
 
-    Scouts leave a region once it is covered, and the next fit would then forget it. So half of
+    Those are the ones that stand for the most mass far from any high point that is known. A
+    region that the mixture has just taken in draws no scouts, and would be dropped again; so half
     the points are `earlier` ones, where those are finite.
     """
-    xp, mixture, surrogate = namespace(key), proposal.mixture, screen.surrogate
+    xp, is_far = namespace(key), terrain.is_branched
     start_key, scout_key, keep_key, choice_key, side_key = xp.split_key(key, 5)
-    starts, leads, known = _starts(start_key, proposal, frame, surrogate.offset, record)
-    nearest = xp.argmax(mixture.log_parts(starts)[0][FITTED], axis=0)
-    axes = xp.moveaxis(mixture.patches.frame.colour[nearest], 0, -1)
-    white = _whiten(surrogate.frame, known)
-    own = _whiten(surrogate.frame, starts)
-    lowest = xp.minimum(white.min(axis=1, keepdims=True), own)
-    highest = xp.maximum(white.max(axis=1, keepdims=True), own)
-    ranges = _STRETCH * xp.stack([lowest - 1, highest + 1])
-    terrain = screen, proposal.box.walls, mixture, log_evidence
-    points, is_new = call(scout, *terrain, scout_key, starts, axes, ranges)
+    screen = replace(terrain.screen, reach=xp.array(_REACH)[1 * is_far])
+    starts = _starts(start_key, terrain, record)
+    points, is_new = _scout_from(scout_key, terrain._replace(screen=screen), starts)
     is_kept = (xp.uniform(keep_key, is_new.shape) < 0.5) | ~xp.asarray(is_new)
     is_kept &= xp.isfinite(earlier[0])
-    points, is_fresh = xp.where(is_kept, earlier, xp.asarray(points, float)), ~is_kept
-    is_real = xp.asarray(is_new) | is_kept
+    is_real, is_fresh = is_kept | xp.asarray(is_new), xp.asarray(is_new) & ~is_kept
+    points = xp.where(is_kept, earlier, xp.asarray(points, float))
     log_targets = screen.log_density(points)
-    is_used = is_real & (log_targets > surrogate.offset - 3 - 2 * len(points) ** 0.5)
-    log_masses = _HEIGHT_POWER * xp.minimum(log_targets - surrogate.offset, 0)
-    log_masses += _log_volumes(frame, points, known)
+    heights = xp.minimum(log_targets - screen.surrogate.offset, 0)
+    is_used = is_real & (heights > -3 - 2 * len(points) ** 0.5)
+    log_masses = xp.array(_HEIGHT_POWER)[1 * is_far] * heights
+    log_masses += _log_volumes(terrain.frame, points, starts.known)
     luck = -xp.log(-xp.log(xp.uniform(choice_key, log_masses.shape)))
-    order = _best_of_each_group(xp.where(is_used & is_fresh, log_masses + luck, -np.inf))
+    order = xp.argsort(-xp.where(is_used & is_fresh, log_masses + luck, -np.inf))
+    walls, spreads = terrain.proposal.box.walls, starts.known.std(axis=1)
+    sidesteps = _sidesteps(side_key, walls, starts.leads, spreads, size)
+    is_sidestep = is_far & (np.arange(size) >= (1 - _SIDESTEP_SHARE) * size)
     sample = Sample(points, is_used / (is_used.sum() + 1e-9), log_targets)
-    sidesteps = _sidesteps(side_key, proposal.box.walls, leads, known.std(axis=1), num_sidesteps)
-    return sample, xp.concatenate(
-        [points[:, xp.resize(order, size - num_sidesteps)], sidesteps], axis=1
-    )
+    return sample, xp.where(is_sidestep, sidesteps, points[:, xp.resize(order, size)])

@@ -17,7 +17,7 @@ from tmmcm.proposals.screened import Batch, Proposal, Screen
 from tmmcm.proposals.surrogate import Surrogate
 from tmmcm.types import AnyArray
 from tmmcm.warmup.cover import NUM_FITTED
-from tmmcm.warmup.frontier import num_surveyed, survey
+from tmmcm.warmup.frontier import Terrain, num_surveyed, survey
 from tmmcm.warmup.plan import Plan
 from tmmcm.warmup.refit import COVER_SHARE, Sample, refit_maps, refit_patches, reshare
 from tmmcm.warmup.rounds import Learned, prefers_local_moves
@@ -26,17 +26,17 @@ from tmmcm.warmup.stage import Record, Stage, Told
 _FREE_DRAWS = (2560, 30_720)  # For each dimension, and at most: a fit's draws from the surrogate.
 # Of a round of the earlier stage, on a large budget and on a small one. A branch is followed a
 # step in each round, so many small rounds get further along it.
-_DRAWN_SHARE, _FRONTIER_SHARE = (0.2, 0.75), (0.4, 0.25)
-_SIDESTEP_SHARE = (0.35, 0.05)  # Of the frontier, likewise.
+_DRAWN_SHARE, _FRONTIER_SHARE = (0.25, 0.55), (0.35, 0.15)
 _SCOUTED_SHARE = 0.5  # Of a fit's weight.
 _MOVED_PATCHES = 4  # In each round. Else the bulk keeps them all, and a later find gets none.
 _TRAINING_STEPS = 600  # In each round; three times as many in the first and the last.
 _WILD_DRAWS = 30  # The heaviest are cut down, as they may be where the surrogate is wrong.
+_MOST_WILD = 30.0  # Nats above those, for the screen's level.
 _MAP_INTERVAL = 3  # Rounds between fits of the maps, unless the first has ...
 _LEADING_SHARE = 0.5  # ... this share of the mixture.
-# How far the surrogate's tails are flattened. At first that explores, as it does for the scouts
-# throughout, and in the end it guards tails that the surrogate underrates.
-_FIRST_REACH, _LAST_REACH = 0.6, 0.1
+# How far the surrogate's tails are flattened. At first that explores, and in the end it guards
+# tails that the surrogate underrates.
+_FIRST_REACH, _LAST_REACH = 0.68, 0.1
 _COVERED = 0.997  # Of the surrogate's mass, which the screen makes the kept draws follow.
 _UNSCREENED_SHARE = 0.1  # Of kept draws, for what the surrogate has wrongly ruled out.
 _LEAST_RATE = 0.04  # Of draws that pass the screen in a round. Lower costs seconds.
@@ -48,7 +48,8 @@ _LEAST_ROUNDS = 3
 # A point is a discovery if it is so many nats above the surrogate, and at most so many below the
 # posterior.
 _SURPRISE, _DEPTH = 0.7, 4.0
-_USUAL_DISCOVERIES, _PROMISE = 0.015, (0.45, 2.5)  # Boldness follows their ratio, within these.
+_USUAL_DISCOVERIES, _PROMISE = 0.015, (0.6, 2.5)  # Boldness follows their ratio, within these.
+_BRANCHED = 0.04  # A share of discoveries from which the survey ranges far.
 _MEMORY = 0.5  # Of the share of discoveries, from round to round.
 
 
@@ -81,10 +82,13 @@ def _with_level(
 ) -> Proposal:
     """A higher level follows the surrogate more closely, and keeps fewer draws."""
     xp, levels = namespace(log_weights), namespace(log_weights).sort(log_weights)
+    # One mirage far above the rest would leave their weights no digits, and become the level.
+    levels = xp.minimum(levels, xp.maximum(levels[-_WILD_DRAWS:][0], -1e30) + _MOST_WILD)
     weights = xp.maximum(xp.exp(levels - levels[-1]), 1e-30)
     below, above = xp.cumsum(weights), xp.arange(len(levels))[::-1]
     rates = (below / weights + above) / _num_free(proposal.mixture.dimension)
     is_high = ((below + weights * above) > _COVERED * below[-1]) | (rates < least_rate)
+    is_high |= xp.roll(rates, -1) < least_rate / 2  # The next level may be far higher.
     index = xp.argmax(is_high & (weights > 1e-30))
     # The floor also bounds the seconds, should the rate have been overrated.
     log_floor = xp.log(_UNSCREENED_SHARE * xp.clip(rates[index], least_rate, 1))
@@ -140,17 +144,9 @@ def _lead(
     screen, frame = _trained(train_key, state, record, is_last, anchor)
     screen = replace(screen, reach=reach)
     size = 0.05 * _num_free(plan.dimension)
-    scouted, frontier = survey(
-        survey_key,
-        learned.proposal,
-        replace(screen, reach=xp.zeros(()) + _FIRST_REACH),
-        frame,
-        learned.evidence.estimate,
-        record,
-        state.scouted,
-        state.frontier.shape[1],
-        int(_SIDESTEP_SHARE[plan.is_small] * state.frontier.shape[1]),
-    )
+    is_branched = (learned.discoveries > _BRANCHED) & (not plan.is_small)
+    terrain = Terrain(learned.proposal, screen, frame, learned.evidence.estimate, is_branched)
+    scouted, frontier = survey(survey_key, terrain, record, state.scouted, state.frontier.shape[1])
     scouted = scouted._replace(weights=_SCOUTED_SHARE * scouted.weights)
 
     def improve(proposal: Proposal) -> Proposal:
