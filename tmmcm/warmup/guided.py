@@ -37,6 +37,7 @@ _LEADING_SHARE = 0.5  # ... this share of the mixture.
 # How far the surrogate's tails are flattened. At first that explores, and in the end it guards
 # tails that the surrogate underrates.
 _FIRST_REACH, _LAST_REACH = 0.68, 0.1
+_REACH_PER_DIMENSION = 0.15  # At most: a few dimensions have few tails to explore.
 _COVERED = 0.997  # Of the surrogate's mass, which the screen makes the kept draws follow.
 _UNSCREENED_SHARE = 0.1  # Of kept draws, for what the surrogate has wrongly ruled out.
 _LEAST_RATE = 0.04  # Of draws that pass the screen in a round. Lower costs seconds.
@@ -140,7 +141,8 @@ def _lead(
     xp, learned = namespace(key), state.learned
     is_last = ~_goes_on(plan, state._replace(num_rounds=state.num_rounds + 1), record)
     train_key, survey_key, fit_key, level_key = xp.split_key(key, 4)
-    reach = xp.maximum(_FIRST_REACH * _boldness(plan, state, record) * ~is_last, least_reach)
+    first_reach = min(_FIRST_REACH, _REACH_PER_DIMENSION * max(plan.dimension, 2))
+    reach = xp.maximum(first_reach * _boldness(plan, state, record) * ~is_last, least_reach)
     screen, frame = _trained(train_key, state, record, is_last, anchor)
     screen = replace(screen, reach=reach)
     size = 0.05 * _num_free(plan.dimension)
