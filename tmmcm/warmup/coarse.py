@@ -14,7 +14,7 @@ from tmmcm.maps.bounds import Box, Located
 from tmmcm.proposals.surrogate import Surrogate
 from tmmcm.types import HostArray
 from tmmcm.warmup.find import Testimony
-from tmmcm.warmup.guided import guide
+from tmmcm.warmup.guided import Guided, guide
 from tmmcm.warmup.plan import Plan
 from tmmcm.warmup.rounds import Learned
 from tmmcm.warmup.search import Base
@@ -26,6 +26,7 @@ _COARSE_BUDGET, _FINE_BUDGET = (3000, 2000), (300, 150)
 # The true posterior reaches where the approximate one does not, so the surrogate learns beyond it.
 _WIDE_REACH, _WIDE_ROUNDS = 0.55, 4
 _USELESS = 0.2  # An efficiency below which the approximation has misled, and warm-up begins again.
+_CHANCE_FINDS = 0.7  # In a round, of late. These rounds are so small that one find is a large share.
 _KNOWN_WITHIN = 2.0  # Nats by which the surrogate may miss a point, and yet tell the error there.
 
 
@@ -87,8 +88,15 @@ def learn_from_coarse(
     if not plan.has_surrogate:
         record = Record.empty(xp, own.record_room, dimension, record.spent)
     stage, state = guide(own, rough, record.spent, anchor=_surrogate_of(rough))
-    state, record = runner(fine)(stage, state, fine_key, record)
-    if state.learned.efficiencies[0] < _USELESS or state.learned.is_discovering:
+
+    def goes_on(state: Guided, record: Record) -> HostArray:
+        has_room = record.spent + own.round_size <= most
+        return stage.goes_on(state, record) | (state.learned.is_discovering & has_room)
+
+    state, record = runner(fine)(stage._replace(goes_on=goes_on), state, fine_key, record)
+    learned = state.learned
+    if learned.discoveries * state.frontier.shape[1] < _CHANCE_FINDS:
+        learned = learned._replace(discoveries=0 * learned.discoveries)
+    if learned.efficiencies[0] < _USELESS or learned.is_discovering:
         return None, record
-    testimony = _corrected(testimony, base.box, rough, state.learned)
-    return Findings(state.learned, summits, testimony), record
+    return Findings(learned, summits, _corrected(testimony, base.box, rough, learned)), record
