@@ -106,11 +106,12 @@ def test_a_coarse_model_pays_for_the_warm_up(brief_coarse_warm_up):
     assert result.logdensity.size > 0.75 * len(fine_calls)
 
 
-def test_a_coarse_model_that_cuts_a_tail_short_is_corrected_there(brief_coarse_warm_up):
+@pytest.mark.parametrize("seed", [0, 6])  # With 6, no round on the true model comes upon the tail.
+def test_a_coarse_model_that_cuts_a_tail_short_is_corrected_there(brief_coarse_warm_up, seed):
     def short(x):
         return banana(x) - 2 * jnp.maximum(x[0] - 0.7, 0) ** 3
 
-    result = tmmcm.sample(0, banana, START, coarse=short, max_evaluations=3000)
+    result = tmmcm.sample(seed, banana, START, coarse=short, max_evaluations=3000)
     assert result.converged and result.logdensity.size > 2500
     assert_banana(result.samples)
     assert_mean(result.samples[..., 0] > 2, stats.norm.sf(2))

@@ -25,8 +25,11 @@ from tmmcm.warmup.warm_up import Findings, find_and_learn
 _COARSE_BUDGET, _FINE_BUDGET = (3000, 2000), (300, 150)
 # The true posterior reaches where the approximate one does not, so the surrogate learns beyond it.
 _WIDE_REACH, _WIDE_ROUNDS = 0.55, 4
+# So few true values leave the tails in doubt, and they stay flattened. Over the root of the
+# dimension, that costs the same share of the draws in any.
+_LASTING_REACH = 0.5
 _USELESS = 0.2  # An efficiency below which the approximation has misled, and warm-up begins again.
-_CHANCE_FINDS = 0.7  # In a round, of late. These rounds are so small that one find is a large share.
+_CHANCE_FINDS = 0.7  # In a round, of late. These rounds are so small that one is a large share.
 _KNOWN_WITHIN = 2.0  # Nats by which the surrogate may miss a point, and yet tell the error there.
 
 
@@ -87,7 +90,8 @@ def learn_from_coarse(
     own = Plan(dimension, plan.batch_size, total, most, False, False, True, False, plan.target_ess)
     if not plan.has_surrogate:
         record = Record.empty(xp, own.record_room, dimension, record.spent)
-    stage, state = guide(own, rough, record.spent, anchor=_surrogate_of(rough))
+    reach = _LASTING_REACH / max(dimension, 2) ** 0.5
+    stage, state = guide(own, rough, record.spent, reach, _surrogate_of(rough))
 
     def goes_on(state: Guided, record: Record) -> HostArray:
         has_room = record.spent + own.round_size <= most
