@@ -25,10 +25,9 @@ from tmmcm.warmup.rounds import Learned, prefers_local_moves
 from tmmcm.warmup.stage import Record, Stage, Told
 
 _FREE_DRAWS = (2560, 30_720)  # For each dimension, and at most: a fit's draws from the surrogate.
-# Of a round of the earlier stage; the first, on a large budget and on a small one. A branch is
-# followed a step in each round, so many small rounds get further along it. Draws mostly land where
-# the surrogate is already right, and it is the frontier that finds the corners.
-_DRAWN_SHARE, _FRONTIER_SHARE = (0.25, 0.35), 0.35
+# A round here is smaller than the earlier stage's, since a branch is followed a step in each.
+_DRAWN_SHARE = 0.25, 0.35  # Of that one, for draws: on a large budget, and on a small one.
+_FRONTIER_SHARE = 0.35  # The same, for the frontier, which is what finds the corners.
 _SCOUTED_SHARE = 0.5  # Of a fit's weight.
 _MOVED_PATCHES = 4  # In each round. Else the bulk keeps them all, and a later find gets none.
 _TRAINING_STEPS = 600  # In each round; three times as many in the first and the last.

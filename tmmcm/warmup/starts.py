@@ -26,8 +26,13 @@ class _Progress(NamedTuple):
     limit: AnyArray
     summits: Summit
     scales: AnyArray  # The last that each start was tried at.
+    is_done: AnyArray  # For each start.
     num_tried: AnyArray
     record: Record
+
+
+def _spread(gaussian: Gaussian, points: AnyArray) -> AnyArray:
+    return Student().log_prob(gaussian.whiten(points)) - gaussian.log_volume
 
 
 def _expected(summits: Summit, points: AnyArray) -> AnyArray:
@@ -35,8 +40,7 @@ def _expected(summits: Summit, points: AnyArray) -> AnyArray:
     xp = namespace(points)
 
     def log_prob(index: AnyArray) -> AnyArray:
-        gaussian = entry(summits.gaussian, index)
-        log_probs = Student().log_prob(gaussian.whiten(points)) - gaussian.log_volume
+        log_probs = _spread(entry(summits.gaussian, index), points)
         return xp.where(summits.log_mass[index] > -np.inf, log_probs, -np.inf)
 
     return log_sum(xp.tabulate(log_prob, MAX_SUMMITS)) + summits.log_mass[0]
@@ -65,10 +69,9 @@ def climb_from_starts(
         summits = with_summit(state.summits, ascent.summit)
         excess = log_targets - _expected(summits, starts)
         # A start that a climb has stayed with needs no closer look, however light that summit is.
-        own = with_summit(no_summits(state.next), ascent.summit)
-        is_seen = log_targets - _expected(own, starts) <= STRANDED
-        scales = xp.where(is_seen & (excess > STRANDED), _LEAST_SCALE, state.scales)
-        excess = xp.where(scales > _LEAST_SCALE, excess, -np.inf)
+        own = _spread(ascent.summit.gaussian, starts) + ascent.summit.log_mass
+        is_done = state.is_done | ((log_targets - own <= STRANDED) & (excess > STRANDED))
+        excess = xp.where(is_done | (state.scales <= _LEAST_SCALE), -np.inf, excess)
         is_stranded = excess.max() > STRANDED
         has_spare = (2 * record.spent - state.record.spent <= spare) & (tried < num_tries)
         index = xp.where(is_stranded, xp.argmax(excess), xp.where(tried < count, tried, 0))
@@ -82,14 +85,15 @@ def climb_from_starts(
             around(box, starts[:, index], scale),
             own_limit,
             summits,
-            xp.put(scales, index, xp.minimum(scale, scales[index])),
+            xp.put(state.scales, index, xp.minimum(scale, state.scales[index])),
+            is_done,
             tried + ~is_stranded,
             record,
         )
 
     first = around(box, starts[:, 0], _SCALES[0])
     scales = xp.put(xp.full(count, _CLOSER * _SCALES[0], float), 0, _SCALES[0])
-    one = xp.ones((), int)
-    start = _Progress(one > 0, first, xp.zeros(()) + limit, no_summits(first), scales, one, record)
+    one, limits = xp.ones((), int), xp.zeros(()) + limit
+    start = _Progress(one > 0, first, limits, no_summits(first), scales, scales < 0, one, record)
     end = xp.while_loop(lambda state: state.goes_on, climb_next, start)
     return end.summits, end.record
