@@ -18,8 +18,7 @@ OWN_KERNELS = {"auto": None, "mixture": False, "local": True}
 TUNING_SHARE = 0.1  # Of warm-up, kept back for the step size of a kernel of the paper's.
 _LEAST_BATCH = 32
 _LEAST_BATCHES = 8  # In a warm-up.
-# Of a run at most; more of a short one, which is useless until warm-up ends.
-_WARMUP_SHARE = (0.6, 0.72)
+_WARMUP_SHARE = 0.72  # Of a run, at most. Only a short one or a hard posterior takes so much.
 _EVALUATIONS_PER_ESS = 3  # What a run is planned for under `target_ess`; and at the least, ...
 _FRUGAL = 500  # ... this for each parameter.
 
@@ -28,6 +27,7 @@ _FRUGAL = 500  # ... this for each parameter.
 class Limits:
     thin: int
     batch_size: int
+    narrow_size: int  # Of compiled batches, for what does not fill a wide one.
     num_samples: int | None  # None: until `ceiling`.
     ceiling: float
     target_ess: float | None
@@ -138,9 +138,8 @@ def make_limits(
             "stored values. Raise `thin` or lower `max_evaluations`, or lower `num_samples`."
         )
     total = max(total, needed)
-    share = _WARMUP_SHARE[total < usual_budget(dimension) / 2]
     is_own = kernel in OWN_KERNELS
-    most = for_warmup or min(max(share * total, least), total - for_samples - 2 * narrow)
+    most = for_warmup or min(max(_WARMUP_SHARE * total, least), total - for_samples - 2 * narrow)
     plan = Plan(
         dimension,
         narrow,
@@ -154,7 +153,10 @@ def make_limits(
         target_ess=target_ess or np.inf,
     )
     ceiling = max_evaluations or (np.inf if num_samples else total)
-    return Limits(thin, wide, num_samples, ceiling, target_ess, plan)
+    # The starts and the last draws would each waste most of a batch, which a small budget feels.
+    if plan.is_small and narrow == wide and batch_size is None:
+        narrow = unit
+    return Limits(thin, wide, narrow, num_samples, ceiling, target_ess, plan)
 
 
 def _batch_sizes(budget: float, asked: int | None, unit: int, on_host: bool) -> tuple[int, int]:

@@ -162,7 +162,7 @@ def sample(
         identities = [identity | method for identity in description.identities()]
         run = store.read(identities) if store else None
         run = run and under_this_method(run, limits)
-        model = Model(description, limits.batch_size, mesh, limits.plan.batch_size)
+        model = Model(description, limits.batch_size, mesh, limits.narrow_size)
         stack.callback(model.close)
         if store or has_aux:
             model.ledger = Ledger(description.dimension, run.ledger if run else None)
@@ -195,7 +195,7 @@ def sample(
 
 def _begun(model: Model, identity: dict[str, Any], box: Box, limits: options.Limits) -> Run:
     description = model.description
-    starts, values, _ = evaluate_starts(model, limits.plan.most / 4)
+    starts, values, _ = evaluate_starts(model, limits.plan.most / 4, limits.plan.batch_size)
     if model.ledger:
         model.ledger.settle()
     return Run(
@@ -216,7 +216,8 @@ def _begun(model: Model, identity: dict[str, Any], box: Box, limits: options.Lim
 def _resumed(store: Checkpoint, run: Run, model: Model, box: Box, limits: options.Limits) -> Run:
     if run.sampler is None and run.ledger is None:  # Of format 1, and so planned by other rules.
         run = replace(run, plan=limits.plan, batch_size=limits.batch_size)
-    model.batch_size, model.narrow_size = run.batch_size, run.plan.batch_size
+    if (run.batch_size, run.plan.batch_size) != (limits.batch_size, limits.plan.batch_size):
+        model.batch_size, model.narrow_size = run.batch_size, run.plan.batch_size
     _check_model(store, run, model)
     if run.identity["precision"] == model.description.dtype.name:
         return run

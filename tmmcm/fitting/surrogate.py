@@ -24,8 +24,9 @@ _FAR_WEIGHT = 0.25  # Of a point far below the posterior, which only has to stay
 _LEAST_MISFIT, _MOST_MISFIT = 0.1, 3.0
 _SHORTFALL = 2.0  # How much more it costs to be too low, which loses mass and not just a draw.
 # Small weights make the network smooth, so that it follows a ridge beyond the last point seen.
-# The penalty counts as so many points, up to a most for each; the last layer bears a share of it.
-_DECAY, _MOST_DECAY, _LAST_SHARE = 20.0, 5e-3, 0.1
+# The penalty counts as so many points, within limits for each; the last layer bears a share of it.
+# Without the lower limit, a ridge's false end would set hard over a long warm-up.
+_DECAY, _DECAY_LIMITS, _LAST_SHARE = 20.0, (2.5e-3, 5e-3), 0.1
 _TETHER, _DIRECT_SHARE = 40.0, 0.1  # The same, for the distance from an anchor.
 
 
@@ -89,7 +90,7 @@ def _squashed(values: Array, depth: Array) -> Array:
 def _penalty(network: Network, data: _Data) -> Array:
     if data.anchor is None:
         first, hidden, last = (jnp.sum(matrix[..., :-1] ** 2) for matrix in network[:3])
-        return jnp.minimum(_DECAY / data.size, _MOST_DECAY) * (first + hidden + _LAST_SHARE * last)
+        return jnp.clip(_DECAY / data.size, *_DECAY_LIMITS) * (first + hidden + _LAST_SHARE * last)
     *layers, direct = jax.tree.map(lambda own, its: jnp.sum((own - its) ** 2), network, data.anchor)
     return _TETHER / data.size * (sum(layers) + _DIRECT_SHARE * direct)
 

@@ -7,8 +7,8 @@ from tmmcm.model.ledger import Evaluations
 from tmmcm.model.model import Model
 
 
-def _best_of_prior(model: Model, most_evaluations: float) -> Evaluations:
-    draws, size = model.description.prior_draws, model.narrow_size
+def _best_of_prior(model: Model, most_evaluations: float, size: int) -> Evaluations:
+    draws = model.description.prior_draws
     assert draws is not None
     count = int(max(min(draws.shape[1], most_evaluations), 1))
     for begin in range(0, count, size):
@@ -23,12 +23,14 @@ def _best_of_prior(model: Model, most_evaluations: float) -> Evaluations:
     )
 
 
-def evaluate_starts(model: Model, most_evaluations: float = np.inf) -> Evaluations:
+def evaluate_starts(
+    model: Model, most_evaluations: float = np.inf, batch_size: int | None = None
+) -> Evaluations:
     """The user's starts; or, if they gave none, the best of a batch from the prior, for which
     about `most_evaluations` may be spent."""
     description = model.description
     if not description.has_start:
-        return _best_of_prior(model, most_evaluations)
+        return _best_of_prior(model, most_evaluations, batch_size or model.narrow_size)
     values, aux = model.logdensities(description.starts)
     for chain in np.flatnonzero(~np.isfinite(values)):
         where = describe(description.starts[:, chain].tolist(), description.free_names)

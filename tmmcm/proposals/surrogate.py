@@ -29,12 +29,15 @@ class Network(NamedTuple):
     last: Array  # To the free term, the log odds of a finite density, and the residuals.
     direct: Array  # The same, straight from the inputs: alone it makes a Gaussian.
 
-    def __call__(self, inputs: Array) -> tuple[Array, Array]:
-        """The value where the density is finite, and the log odds that it is."""
+    def features(self, inputs: Array) -> Array:
         features = _activate(_affine(self.first, inputs))
         for matrix in self.hidden:
             features = features + _activate(_affine(matrix, features))
-        outputs = _affine(self.last, features) + _affine(self.direct, inputs)
+        return features
+
+    def __call__(self, inputs: Array) -> tuple[Array, Array]:
+        """The value where the density is finite, and the log odds that it is."""
+        outputs = _affine(self.last, self.features(inputs)) + _affine(self.direct, inputs)
         free = outputs[0] / jnp.sqrt(1 + (outputs[0] / 20) ** 2)  # Bounded, so tails fall.
         return free - 0.5 * jnp.sum(outputs[2:] ** 2, axis=0), outputs[1]
 
@@ -54,8 +57,15 @@ class Surrogate:
     offset: Array
     network: Network
 
+    def _inputs(self, points: Array) -> Array:
+        return self.frame._forward(points)[0].astype(jnp.float32)
+
+    def features(self, points: Array) -> Array:
+        """What the network has learned to look at."""
+        return self.network.features(self._inputs(points)).astype(points.dtype)
+
     def log_density(self, points: Array) -> Array:
-        value, log_odds = self.network(self.frame._forward(points)[0].astype(jnp.float32))
+        value, log_odds = self.network(self._inputs(points))
         value += jax.nn.log_sigmoid(log_odds + _VALID_MARGIN)
         return self.offset + jnp.fmax(value, -1e30).astype(points.dtype)
 

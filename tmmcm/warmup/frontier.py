@@ -7,16 +7,15 @@ that would spend the frontier on plateaus and light modes, so it stays near the 
 from dataclasses import replace
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from tmmcm.arrays import namespace, squared_norms
+from tmmcm.arrays import namespace, squared_norms, tiny
 from tmmcm.fitting.weights import resample, temper
 from tmmcm.maps.affine import Affine
 from tmmcm.maps.blocks import blockwise, call
 from tmmcm.maps.bounds import Walls
 from tmmcm.proposals.screened import Proposal, Screen
+from tmmcm.proposals.surrogate import Surrogate
 from tmmcm.types import AnyArray
 from tmmcm.warmup.cover import FITTED
 from tmmcm.warmup.refit import Sample
@@ -25,16 +24,18 @@ from tmmcm.warmup.stage import Record
 
 _SCOUTS, _MOST_SCOUTS = 96, 1020  # For each dimension, and at most.
 _KNOWN = 4096  # Evaluated points that stand for all the high ones.
-_CROWD = 256  # High points, from which a lead's distance is measured.
-_FLANK = 30.0  # Nats below the posterior.
+_FLANK = 30.0  # Nats below the posterior, like the next two.
+_SEEN = 15.0  # Points above it say where the surrogate has been tried, so no mirage is tried twice.
+_EDGE = 5.0  # Where the surrogate says this, a ridge that it has ended too soon is likeliest found.
+_EDGE_WIDTH = 2.0
 _DISTINCT, _LEADS = 1 / 8, 1 / 32  # Of the scouts: the effective number of starts, and of leads.
 _MOST_REMOTE = 100  # Times that a far point may be favoured, lest it be lost among the bulk.
 _STRETCH = 1.4  # Of the range of the known points. Beyond it, the surrogate is a mere guess.
-_MOST_POWER = 6  # Of a gap, to make a volume. More would follow chance alone.
-_SIDESTEP_SHARE = 0.35  # Of the frontier.
+_DOUBT_POWER = 3  # Of a leverage. More would spend the whole frontier in one corner.
+_RIDGE = 1e-5  # Of the features' total variance, below which a direction is noise.
+_SIDESTEP_SHARE = 0.15  # Of the frontier.
 _SHORTEST_SIDESTEP = 0.1  # Of a parameter's spread, which is the longest.
-# Near and far: how much the surrogate's tails are flattened, and the power of a find's density.
-_REACH, _HEIGHT_POWER = (0.3, 0.6), (1.0, 0.5)
+_REACH = 0.3, 0.7  # How much the surrogate's tails are flattened, in a near survey and a far one.
 
 
 class Terrain(NamedTuple):
@@ -57,27 +58,27 @@ def _whiten(frame: Affine, points: AnyArray) -> AnyArray:
     return frame.whiten @ (points - frame.centre[:, None])
 
 
-def _squared_gaps(others: Array, points: Array) -> Array:
-    others, points = others.astype(np.float32), points.astype(np.float32)
-    squares = sum((own[:, None] - other) ** 2 for own, other in zip(points, others, strict=True))
-    return jnp.where(squares > 1e-3, squares, 1e6).min(axis=1)
-
-
-def _log_volumes(frame: Affine, points: AnyArray, known: AnyArray) -> AnyArray:
-    """Roughly, of the ball around each point that holds no other known one."""
-    gaps = blockwise(_squared_gaps, _whiten(frame, known), _whiten(frame, points))
-    return min(len(points), _MOST_POWER) / 2 * namespace(points).log(gaps)
+def _log_doubts(surrogate: Surrogate, points: AnyArray, seen: AnyArray) -> AnyArray:
+    """By their leverage in a regression on the network's features. Unlike a distance from what
+    was `seen`, that ignores the parameters that the density hardly depends on."""
+    xp = namespace(points)
+    own, others = (blockwise(Surrogate.features, surrogate, x) for x in (points, seen))
+    own, others = (features - others.mean(axis=1, keepdims=True) for features in (own, others))
+    spread = others @ others.T / others.shape[1]
+    spread += (_RIDGE * xp.trace(spread) + tiny(spread)) * xp.eye(len(spread))
+    return _DOUBT_POWER * xp.log1p((own * (xp.linalg.inv(spread) @ own)).sum(axis=0))
 
 
 class _Starts(NamedTuple):
     scouts: AnyArray
-    leads: AnyArray  # Points on a flank; in a far survey, a few that lie far from most high ones.
+    leads: AnyArray  # Points on a flank; in a far survey, a few that are much in doubt.
     known: AnyArray
+    seen: AnyArray
 
 
 def _starts(key: AnyArray, terrain: Terrain, record: Record) -> _Starts:
-    """Half of the scouts start where the mixture underrates a point, a quarter where one stands
-    alone for much mass, and the rest at the leads."""
+    """Half of the scouts start where the mixture underrates a point, a quarter at high ones
+    that are most in doubt, and the rest at the leads."""
     xp, mixture, frame = namespace(key), terrain.proposal.mixture, terrain.frame
     keys, count = xp.split_key(key, 6), _num_scouts(mixture.dimension)
     remoteness = squared_norms(_whiten(frame, record.points.T)) / mixture.dimension
@@ -96,15 +97,17 @@ def _starts(key: AnyArray, terrain: Terrain, record: Record) -> _Starts:
     depth = 2 + mixture.dimension**0.5
     known, values = pick(keys[0], depth, remoteness, _KNOWN)
     flank, heights = pick(keys[1], _FLANK, remoteness, _KNOWN)
-    crowd = pick(keys[2], depth, 1.0, _CROWD)[0]
-    promise = xp.where(terrain.is_branched, heights + _log_volumes(frame, flank, crowd), 0)
+    seen = pick(keys[2], _SEEN, 1.0, 2 * _KNOWN)[0]
+    both = xp.concatenate([known, flank], axis=1)
+    of_known, of_flank = _log_doubts(terrain.screen.surrogate, both, seen).reshape(2, -1)
+    promise = xp.where(terrain.is_branched, heights + of_flank, 0)
     leads = favour(keys[3], flank, promise, _LEADS)
     scouts = [
         xp.tile(favour(keys[4], known, values - mixture.log_prob(known), _DISTINCT), 2),
-        favour(keys[5], known, values + _log_volumes(frame, known, known), _DISTINCT),
+        favour(keys[5], known, values + of_known, _DISTINCT),
         leads,
     ]
-    return _Starts(xp.concatenate(scouts, axis=1), leads, known)
+    return _Starts(xp.concatenate(scouts, axis=1), leads, known, seen)
 
 
 def _scout_from(key: AnyArray, terrain: Terrain, starts: _Starts) -> tuple[AnyArray, AnyArray]:
@@ -145,8 +148,8 @@ def survey(
 ) -> tuple[Sample, AnyArray]:
     """The scouts' points, with weights that sum to 1; and `size` points that are worth evaluating.
 
-    Those are the ones that stand for the most mass far from any high point that is known. A
-    region that the mixture has just taken in draws no scouts, and would be dropped again; so half
+    Those are the ones at the surrogate's edge where it is most in doubt. A region that the
+    mixture has just taken in draws no scouts, and would be dropped again; so half
     the points are `earlier` ones, where those are finite.
     """
     xp, is_far = namespace(key), terrain.is_branched
@@ -161,10 +164,10 @@ def survey(
     log_targets = screen.log_density(points)
     heights = xp.minimum(log_targets - screen.surrogate.offset, 0)
     is_used = is_real & (heights > -3 - 2 * len(points) ** 0.5)
-    log_masses = xp.array(_HEIGHT_POWER)[1 * is_far] * heights
-    log_masses += _log_volumes(terrain.frame, points, starts.known)
-    luck = -xp.log(-xp.log(xp.uniform(choice_key, log_masses.shape)))
-    order = xp.argsort(-xp.where(is_used & is_fresh, log_masses + luck, -np.inf))
+    depths = screen.surrogate.offset - screen.surrogate.predict(points)
+    worth = _log_doubts(screen.surrogate, points, starts.seen) - abs(depths - _EDGE) / _EDGE_WIDTH
+    luck = -xp.log(-xp.log(xp.uniform(choice_key, worth.shape)))
+    order = xp.argsort(-xp.where(is_used & is_fresh, worth + luck, -np.inf))
     walls, spreads = terrain.proposal.box.walls, starts.known.std(axis=1)
     sidesteps = _sidesteps(side_key, walls, starts.leads, spreads, size)
     is_sidestep = is_far & (np.arange(size) >= (1 - _SIDESTEP_SHARE) * size)

@@ -18,6 +18,7 @@ from tmmcm.proposals.screened import Batch, Proposal, Screen
 from tmmcm.proposals.surrogate import Surrogate
 from tmmcm.types import AnyArray
 from tmmcm.warmup.cover import NUM_FITTED
+from tmmcm.warmup.finds import MOST_GROWTH, share_grown, with_finds
 from tmmcm.warmup.frontier import Terrain, num_surveyed, survey
 from tmmcm.warmup.plan import Plan
 from tmmcm.warmup.refit import COVER_SHARE, Sample, refit_maps, refit_patches, reshare
@@ -31,10 +32,12 @@ _FRONTIER_SHARE = 0.35  # The same, for the frontier, which is what finds the co
 _SCOUTED_SHARE = 0.5  # Of a fit's weight.
 _MOVED_PATCHES = 4  # In each round. Else the bulk keeps them all, and a later find gets none.
 _TRAINING_STEPS = 600  # In each round; three times as many in the first and the last.
+_ASTRAY = 30.0  # Nats below the posterior.
 _WILD_DRAWS = 30  # The heaviest are cut down, as they may be where the surrogate is wrong.
 _MOST_WILD = 30.0  # Nats above those, for the screen's level.
 _MAP_INTERVAL = 3  # Rounds between fits of the maps, unless the first has ...
 _LEADING_SHARE = 0.5  # ... this share of the mixture.
+_BRANCHED_INTERVAL = 6  # The patches are what follow a branch, and maps cost most of the seconds.
 # How far the surrogate's tails are flattened. At first that explores, and in the end it guards
 # tails that the surrogate underrates.
 _FIRST_REACH, LAST_REACH = 0.68, 0.1
@@ -47,12 +50,8 @@ _GOOD = 0.72  # An efficiency that more of a small budget would hardly raise.
 _SOUND = 0.5  # One that will do for a `target_ess`, unless warm-up has taken ...
 _MOST_OVERRUN = 2  # ... so many times what was planned for the whole run.
 _LEAST_ROUNDS = 3
-# A point is a discovery if it is so many nats above the surrogate, and at most so many below the
-# posterior.
-_SURPRISE, _DEPTH = 0.7, 4.0
 _USUAL_DISCOVERIES, _PROMISE = 0.015, (0.6, 2.5)  # Boldness follows their ratio, within these.
 _BRANCHED = 0.04  # A share of discoveries from which the survey ranges far.
-_MEMORY = 0.5  # Of the share of discoveries, from round to round.
 
 
 class Guided(NamedTuple):
@@ -61,6 +60,7 @@ class Guided(NamedTuple):
     num_rounds: AnyArray
     frontier: AnyArray  # Points for the next round, beside its draws.
     scouted: AnyArray  # The points of the last survey; NaN where it has none.
+    growth: AnyArray  # By the last fit. It counts from the next round, so that the last is known.
 
 
 def _num_free(dimension: int) -> int:
@@ -105,19 +105,24 @@ def _trained(
     xp, learned, screen = namespace(key), state.learned, state.learned.proposal.screen
     assert screen is not None
     last, is_first = learned.last.located, state.num_rounds == 0
-    weights = temper(learned.last_log_weights, 0.25 * len(last.log_dets))[0]
+    old, values = screen.surrogate, learned.last_log_targets - last.wall_log_dets
+    # Draws that a mirage has led astray would drag the frame after them.
+    is_near = is_first | (values > old.offset - _ASTRAY)
+    is_near |= is_near.sum() < 4 * len(last.points)
+    log_weights = xp.where(is_near, learned.last_log_weights, -np.inf)
+    weights = temper(log_weights, 0.25 * is_near.sum())[0]
 
     def fit() -> tuple[AnyArray, Affine]:
         gaussian = fit_gaussian(xp.where(weights > 0, last.points, 0), weights)
-        typical = weights @ xp.where(weights > 0, learned.last_log_targets - last.wall_log_dets, 0)
-        previous = xp.choose(is_first, anchor or blank_surrogate(key, gaussian), screen.surrogate)
+        typical = weights @ xp.where(weights > 0, values, 0)
+        previous = xp.choose(is_first, anchor or blank_surrogate(key, gaussian), old)
         seen = record.points.T, record.values, record.exists
         steps = _TRAINING_STEPS * xp.where((is_first | is_last) & (anchor is None), 3, 1)
         fit_key = xp.fold_in(key, 0)
         fitted = fit_surrogate(fit_key, previous, *seen, gaussian, typical, steps, anchor)
         return fitted, gaussian.as_map()
 
-    (surrogate, frame), _ = xp.attempt(fit, (screen.surrogate, screen.surrogate.frame))
+    (surrogate, frame), _ = xp.attempt(fit, (old, old.frame))
     return replace(screen, surrogate=surrogate), frame
 
 
@@ -139,7 +144,7 @@ def _lead(
     least_reach: float,
     anchor: Surrogate | None,
 ) -> Guided:
-    xp, learned = namespace(key), state.learned
+    xp, learned, old = namespace(key), state.learned, state.learned.proposal
     is_last = ~_goes_on(plan, anchor, state._replace(num_rounds=state.num_rounds + 1), record)
     train_key, survey_key, fit_key, level_key = xp.split_key(key, 4)
     first_reach = min(_FIRST_REACH, _REACH_PER_DIMENSION * max(plan.dimension, 2))
@@ -162,7 +167,9 @@ def _lead(
         shares = reshare(
             mixture, mixture.log_parts(sample.points)[0], sample.weights, 2 * COVER_SHARE
         )
-        is_due = (shares[0] > _LEADING_SHARE) | (state.num_rounds % _MAP_INTERVAL == 0)
+        interval = xp.where(shares[0] > _LEADING_SHARE, 1, _MAP_INTERVAL)
+        interval = xp.where(is_branched, _BRANCHED_INTERVAL, interval)
+        is_due = (state.num_rounds % interval == 0) | (is_branched & is_last)
         mixture = xp.when(
             is_due,
             lambda mixture: refit_maps(keys[2], mixture, sample, size / 2)[0],
@@ -174,24 +181,17 @@ def _lead(
     def improved() -> tuple[AnyArray, ...]:
         proposal = improve(learned.proposal)
         least_rate = xp.where(is_last, min(plan.total / _MOST_CANDIDATES, 0.1), _LEAST_RATE)
-        log_weights = _free_draws(level_key, proposal, screen)[2]
+        points, _, log_weights = _free_draws(level_key, proposal, screen)
+        growth = share_grown(old.screen, screen, points, log_weights)
         proposal = _with_level(proposal, screen, log_weights, xp.maximum(least_rate, 0.01))
-        return proposal.mixture, proposal.screen, proposal.pass_rate
+        return proposal.mixture, proposal.screen, proposal.pass_rate, growth
 
-    old = learned.proposal
-    (mixture, screen_, rate), _ = xp.attempt(improved, (old.mixture, old.screen, old.pass_rate))
+    unchanged = old.mixture, old.screen, old.pass_rate, state.growth
+    (mixture, screen_, rate, growth), _ = xp.attempt(improved, unchanged)
     proposal = replace(old, mixture=mixture, screen=screen_, pass_rate=rate)
     learned = learned._replace(proposal=proposal)
     remembered = xp.where(scouted.weights > 0, scouted.points, np.nan)
-    return Guided(learned, state.began_at, state.num_rounds + 1, frontier, remembered)
-
-
-def _share_discovered(learned: Learned, frontier: Located, log_targets: AnyArray) -> AnyArray:
-    xp, screen = namespace(log_targets), learned.proposal.screen
-    assert screen is not None
-    expected = screen.surrogate.predict(frontier.points)
-    bar = xp.maximum(expected + _SURPRISE, screen.surrogate.offset - _DEPTH)
-    return (log_targets - frontier.wall_log_dets > bar).mean()
+    return Guided(learned, state.began_at, state.num_rounds + 1, frontier, remembered, growth)
 
 
 def _goes_on(plan: Plan, anchor: Surrogate | None, state: Guided, record: Record) -> AnyArray:
@@ -242,12 +242,12 @@ def guide(
     def tell(key: AnyArray, state: Guided, told: Told) -> Guided:
         learned = state.learned.after(told.note, told.log_targets[:count])
         frontier = entry((told.located, told.log_targets), (..., slice(count, None)))
-        share = _share_discovered(learned, *frontier)
-        learned = learned._replace(discoveries=share + _MEMORY * (learned.discoveries - share))
+        learned = with_finds(learned, *frontier, state.growth)
         return _lead(key, plan, state._replace(learned=learned), told.record, least_reach, anchor)
 
     stage = Stage("guide", partial(_goes_on, plan, anchor), ask, tell, True)
     key = xp.fold_in(xp.zeros(2, np.uint32), spent)
     frontier = learned.proposal.mixture.sample(key, _round_size(plan) - count)
     scouted = xp.zeros((plan.dimension, num_surveyed(plan.dimension))) + np.nan
-    return stage, Guided(learned, spent, 0 * learned.num_rounds, frontier, scouted)
+    growth = xp.zeros(()) + MOST_GROWTH
+    return stage, Guided(learned, spent, 0 * learned.num_rounds, frontier, scouted, growth)

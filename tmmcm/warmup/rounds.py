@@ -25,7 +25,9 @@ _MOST_HEATING = 16.0  # Nats.
 _LEAST_ROUNDS, _PATIENCE = 6, 13  # Before a proposal may be called poor, and must meet the bar.
 _MOST_WITNESS_WEIGHT = 2e-4  # They are few and often copies, and must not rule a fit.
 _MUCH_MISSED = 0.04  # Of the mass, by the witnesses. Above it, the rounds go on.
-_OPEN = 0.012  # A share of discoveries above which there is more to find.
+# There is more to find while both the discoveries and the growth are above these. A thin tail may
+# yield discoveries for ever, and a network's jitter looks like growth.
+_OPEN, _GROWING = 0.012, 0.003
 _MOST_SPREAD = 1.7  # Of the log density over a near-normal one's, for the surrogate to serve.
 _FEW = 30  # Effective points, enough to measure that.
 _RISE = 1.25  # Of the bar, in each round between.
@@ -39,10 +41,11 @@ class Learned(NamedTuple):
     num_rounds: AnyArray
     num_failed_fits: AnyArray
     discoveries: AnyArray  # The share of recent probes of the surrogate's edge that found mass.
+    growth: AnyArray  # The share of the surrogate's mass that each recent round has added.
 
     @property
     def is_discovering(self) -> AnyArray:
-        return self.discoveries > _OPEN
+        return (self.discoveries > _OPEN) & (self.growth > _GROWING)
 
     @property
     def efficiency(self) -> AnyArray:
@@ -182,7 +185,8 @@ def prefers_local_moves(plan: Plan, learned: Learned) -> AnyArray:
 def begin(plan: Plan, proposal: Proposal) -> Learned:
     xp = namespace(proposal.mixture.shares)
     zero, last = xp.zeros((), int), Batch.empty(xp, plan.dimension, plan.round_size)
-    return Learned(proposal, last, last.log_probs - np.inf, xp.zeros(4), zero, zero, xp.zeros(()))
+    nothing = last.log_probs - np.inf
+    return Learned(proposal, last, nothing, xp.zeros(4), zero, zero, xp.zeros(()), xp.zeros(()))
 
 
 def learn(

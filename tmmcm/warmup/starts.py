@@ -17,7 +17,7 @@ STRANDED = 7.0  # A log weight this far above the mean marks mass that the propo
 _SCALES = (0.3, 1.0, 0.1)  # With the bounds taken away, the first is 30% of a positive parameter.
 _CLOSER = 30  # How much the scale shrinks when a climb has left its start's mass behind.
 _LEAST_SCALE = 1e-6
-_SPARE_SHARE = 0.12  # Of warm-up, for climbs that may well find nothing new.
+_SPARE_SHARE = 0.1  # Of warm-up, for climbs that may well find nothing new.
 
 
 class _Progress(NamedTuple):
