@@ -19,7 +19,10 @@ from tests.known import (
 )
 from tests.runs import near_banana, screened_run
 from tmmcm.driver import loop
-from tmmcm.warmup import guided
+from tmmcm.fitting.moments import Gaussian
+from tmmcm.fitting.surrogate import blank_surrogate
+from tmmcm.proposals.screened import Screen
+from tmmcm.warmup import finds, frontier, guided
 
 START = np.zeros(2)
 pytestmark = pytest.mark.filterwarnings("ignore:The run has not converged")
@@ -71,9 +74,39 @@ def test_impossible_regions_failed_solves_and_noise(has_x64):
 
 def test_a_warm_up_that_was_still_finding_mass_has_not_converged(monkeypatch):
     assert screened_run().converged
-    monkeypatch.setattr("tmmcm.warmup.guided._SURPRISE", -1.0)
+    monkeypatch.setattr("tmmcm.warmup.finds._SURPRISE", -1.0)
+    monkeypatch.setattr("tmmcm.warmup.finds._RISE", -1.0)
     result = tmmcm.sample(0, banana, START, surrogate=True, num_warmup=200, num_samples=2000)
     assert not result.converged and "still finding thin branches" in result.warnings[0]
+
+
+def test_growth_is_the_share_of_mass_that_the_earlier_surrogate_lacked():
+    def screen(scale, reach):  # Untrained, a surrogate is its Gaussian, with a peak at 0.
+        gaussian = Gaussian(np.zeros(2), np.diag([scale, 1.0]))
+        return Screen(blank_surrogate(np.zeros(2, np.uint32), gaussian), 0.0, 0.0, reach)
+
+    old, new = screen(0.85, 0.0), screen(1.0, 0.5)
+    points = np.random.default_rng(0).uniform(-6, 6, (2, 400_000))
+    edge = np.sqrt(2 * finds._RISE / (0.85**-2 - 1))
+    grown = finds.share_grown(old, new, points, new.log_density(points))
+    assert grown == pytest.approx(2 * stats.norm.sf(edge), rel=0.1)
+    assert finds.share_grown(new, old, points, old.log_density(points)) == 0
+
+
+def test_doubt_ignores_a_parameter_that_the_surrogate_does_not_look_at():
+    rng = np.random.default_rng(0)
+    surrogate = blank_surrogate(np.zeros(2, np.uint32), Gaussian(np.zeros(2), np.eye(2)))
+    network = surrogate.network._replace(first=surrogate.network.first * np.float32([1, 0, 1]))
+    points = np.array([[0.0, 0.0, 1.5], [0.0, 5.0, 0.0]])
+    seen = rng.uniform(-1, 1, (2, 500))
+    within, aside, beyond = frontier._log_doubts(replace(surrogate, network=network), points, seen)
+    assert aside == pytest.approx(within, abs=1e-3) and beyond > within + 3
+
+
+def test_a_small_budget_wastes_little_on_filling_batches():
+    result = tmmcm.sample(0, banana, START, max_evaluations=790)
+    assert 787 <= result.num_evaluations <= 790
+    assert_banana(result.samples)
 
 
 def test_one_mirage_does_not_make_the_screen_refuse_every_draw():
