@@ -22,7 +22,7 @@ from tmmcm.driver import loop
 from tmmcm.fitting.moments import Gaussian
 from tmmcm.fitting.surrogate import blank_surrogate
 from tmmcm.proposals.screened import Screen
-from tmmcm.warmup import finds, frontier, guided
+from tmmcm.warmup import finds, follow, frontier
 
 START = np.zeros(2)
 pytestmark = pytest.mark.filterwarnings("ignore:The run has not converged")
@@ -113,7 +113,7 @@ def test_one_mirage_does_not_make_the_screen_refuse_every_draw():
     proposal = screened_run().proposal
     log_weights = np.random.default_rng(0).normal(size=5120)
     log_weights[0] = 200.0
-    assert guided._with_level(proposal, proposal.screen, log_weights, 0.04).pass_rate > 0.03
+    assert follow.with_level(proposal, proposal.screen, log_weights, 0.04).pass_rate > 0.03
 
 
 def test_a_small_budget_is_enough():

@@ -11,39 +11,32 @@ import numpy as np
 from tmmcm.arrays import entry, namespace
 from tmmcm.fitting.moments import fit_gaussian
 from tmmcm.fitting.surrogate import blank_surrogate, fit_surrogate
-from tmmcm.fitting.weights import reduce, temper
+from tmmcm.fitting.weights import temper
 from tmmcm.maps.affine import Affine
 from tmmcm.maps.bounds import Located
-from tmmcm.proposals.screened import Batch, Proposal, Screen
+from tmmcm.proposals.screened import Batch, Screen
 from tmmcm.proposals.surrogate import Surrogate
 from tmmcm.types import AnyArray
-from tmmcm.warmup.cover import NUM_FITTED
 from tmmcm.warmup.finds import MOST_GROWTH, share_grown, with_finds
+from tmmcm.warmup.follow import free_draws, refitted, with_level
 from tmmcm.warmup.frontier import Terrain, num_surveyed, survey
 from tmmcm.warmup.plan import Plan
-from tmmcm.warmup.refit import COVER_SHARE, Sample, refit_maps, refit_patches, reshare
 from tmmcm.warmup.rounds import Learned, prefers_local_moves
 from tmmcm.warmup.stage import Record, Stage, Told
 
-_FREE_DRAWS = (2560, 30_720)  # For each dimension, and at most: a fit's draws from the surrogate.
 # A round here is smaller than the earlier stage's, since a branch is followed a step in each.
 _DRAWN_SHARE = 0.25, 0.35  # Of that one, for draws: on a large budget, and on a small one.
 _FRONTIER_SHARE = 0.35  # The same, for the frontier, which is what finds the corners.
-_SCOUTED_SHARE = 0.5  # Of a fit's weight.
-_MOVED_PATCHES = 4  # In each round. Else the bulk keeps them all, and a later find gets none.
 _TRAINING_STEPS = 600  # In each round; three times as many in the first and the last.
 _ASTRAY = 30.0  # Nats below the posterior.
-_WILD_DRAWS = 30  # The heaviest are cut down, as they may be where the surrogate is wrong.
-_MOST_WILD = 30.0  # Nats above those, for the screen's level.
 _MAP_INTERVAL = 3  # Rounds between fits of the maps, unless the first has ...
 _LEADING_SHARE = 0.5  # ... this share of the mixture.
-_BRANCHED_INTERVAL = 6  # The patches are what follow a branch, and maps cost most of the seconds.
+_FAR_MAP_INTERVAL = 6  # The patches are what follow a branch, and maps cost most of the seconds.
+_SETTLING = 3  # Near surveys and fits in the last round: far ones leave patches where little is.
 # How far the surrogate's tails are flattened. At first that explores, and in the end it guards
 # tails that the surrogate underrates.
 _FIRST_REACH, LAST_REACH = 0.68, 0.1
 _REACH_PER_DIMENSION = 0.15  # At most: a few dimensions have few tails to explore.
-_COVERED = 0.997  # Of the surrogate's mass, which the screen makes the kept draws follow.
-_UNSCREENED_SHARE = 0.1  # Of kept draws, for what the surrogate has wrongly ruled out.
 _LEAST_RATE = 0.04  # Of draws that pass the screen in a round. Lower costs seconds.
 _MOST_CANDIDATES = 3e6  # For a whole run's kept draws, unless it is very long.
 _GOOD = 0.72  # An efficiency that more of a small budget would hardly raise.
@@ -61,41 +54,6 @@ class Guided(NamedTuple):
     frontier: AnyArray  # Points for the next round, beside its draws.
     scouted: AnyArray  # The points of the last survey; NaN where it has none.
     growth: AnyArray  # By the last fit. It counts from the next round, so that the last is known.
-
-
-def _num_free(dimension: int) -> int:
-    return min(_FREE_DRAWS[0] * dimension, _FREE_DRAWS[1])
-
-
-def _free_draws(key: AnyArray, proposal: Proposal, screen: Screen) -> tuple[AnyArray, ...]:
-    """Points, and their log targets and log weights by the surrogate."""
-    xp, mixture = namespace(key), proposal.mixture
-    located = proposal.box.locate(mixture.sample(key, _num_free(mixture.dimension)))
-    is_used = located.is_inside & (located.wall_log_dets > -20)
-    points, walls, is_used = xp.among(is_used, located.points, located.wall_log_dets, is_used)
-    points = xp.where(is_used, points, 0)
-    log_targets = screen.log_density(points) + walls
-    log_weights = log_targets - mixture.log_prob(points)
-    return points, log_targets, xp.where(is_used & xp.isfinite(log_weights), log_weights, -np.inf)
-
-
-def _with_level(
-    proposal: Proposal, screen: Screen, log_weights: AnyArray, least_rate: AnyArray
-) -> Proposal:
-    """A higher level follows the surrogate more closely, and keeps fewer draws."""
-    xp, levels = namespace(log_weights), namespace(log_weights).sort(log_weights)
-    # One mirage far above the rest would leave their weights no digits, and become the level.
-    levels = xp.minimum(levels, xp.maximum(levels[-_WILD_DRAWS:][0], -1e30) + _MOST_WILD)
-    weights = xp.maximum(xp.exp(levels - levels[-1]), 1e-30)
-    below, above = xp.cumsum(weights), xp.arange(len(levels))[::-1]
-    rates = (below / weights + above) / _num_free(proposal.mixture.dimension)
-    is_high = ((below + weights * above) > _COVERED * below[-1]) | (rates < least_rate)
-    is_high |= xp.roll(rates, -1) < least_rate / 2  # The next level may be far higher.
-    index = xp.argmax(is_high & (weights > 1e-30))
-    # The floor also bounds the seconds, should the rate have been overrated.
-    log_floor = xp.log(_UNSCREENED_SHARE * xp.clip(rates[index], least_rate, 1))
-    screen = replace(screen, level=levels[index], log_floor=log_floor)
-    return replace(proposal, screen=screen, pass_rate=rates[index])
 
 
 def _trained(
@@ -145,53 +103,43 @@ def _lead(
     anchor: Surrogate | None,
 ) -> Guided:
     xp, learned, old = namespace(key), state.learned, state.learned.proposal
-    is_last = ~_goes_on(plan, anchor, state._replace(num_rounds=state.num_rounds + 1), record)
-    train_key, survey_key, fit_key, level_key = xp.split_key(key, 4)
+    following = state._replace(num_rounds=state.num_rounds + 1)
+    is_last = ~_goes_on(plan, anchor, following, record)
+    train_key, fit_key, level_key = xp.split_key(key, 3)
     first_reach = min(_FIRST_REACH, _REACH_PER_DIMENSION * max(plan.dimension, 2))
     reach = xp.maximum(first_reach * _boldness(plan, state, record) * ~is_last, least_reach)
     screen, frame = _trained(train_key, state, record, is_last, anchor)
     screen = replace(screen, reach=reach)
-    size = 0.05 * _num_free(plan.dimension)
     is_branched = (learned.discoveries > _BRANCHED) & (not plan.is_small)
-    terrain = Terrain(learned.proposal, screen, frame, learned.evidence.estimate, is_branched)
-    scouted, frontier = survey(survey_key, terrain, record, state.scouted, state.frontier.shape[1])
-    scouted = scouted._replace(weights=_SCOUTED_SHARE * scouted.weights)
+    is_far, is_settling = is_branched & ~is_last, is_branched & is_last
 
-    def improve(proposal: Proposal) -> Proposal:
-        keys, mixture = xp.split_key(fit_key, 4), proposal.mixture
-        points, log_targets, log_weights = _free_draws(keys[0], proposal, screen)
-        log_weights = xp.minimum(log_weights, xp.sort(log_weights)[-_WILD_DRAWS:][0])
-        kept, weights = reduce(keys[1], temper(log_weights, size)[0], round(5 * size))
-        drawn = Sample(points[:, kept], (1 - _SCOUTED_SHARE) * weights, log_targets[kept])
-        sample = drawn.joined(scouted)
-        shares = reshare(
-            mixture, mixture.log_parts(sample.points)[0], sample.weights, 2 * COVER_SHARE
-        )
-        interval = xp.where(shares[0] > _LEADING_SHARE, 1, _MAP_INTERVAL)
-        interval = xp.where(is_branched, _BRANCHED_INTERVAL, interval)
-        is_due = (state.num_rounds % interval == 0) | (is_branched & is_last)
-        mixture = xp.when(
-            is_due,
-            lambda mixture: refit_maps(keys[2], mixture, sample, size / 2)[0],
-            replace(mixture, shares=shares),
-        )
-        mixture = refit_patches(keys[3], mixture, sample, size / 2, NUM_FITTED, _MOVED_PATCHES)
-        return replace(proposal, mixture=mixture)
+    def improve(index: AnyArray, sofar: tuple[AnyArray, ...]) -> tuple[AnyArray, ...]:
+        mixture, _, earlier = sofar
+        proposal, keys = replace(old, mixture=mixture), xp.split_key(xp.fold_in(fit_key, index))
+        terrain = Terrain(proposal, screen, frame, learned.evidence.estimate, is_far)
+        scouted, frontier = survey(keys[0], terrain, record, earlier, state.frontier.shape[1])
+        interval = xp.where(mixture.shares[0] > _LEADING_SHARE, 1, _MAP_INTERVAL)
+        is_due = state.num_rounds % xp.where(is_far, _FAR_MAP_INTERVAL, interval) == 0
+        is_due = xp.where(is_settling, index == 1, is_due)
+        refit = partial(refitted, keys[1], proposal, screen, scouted, is_due)
+        remembered = xp.where(scouted.weights > 0, scouted.points, np.nan)
+        return xp.attempt(refit, mixture)[0], frontier, remembered
 
-    def improved() -> tuple[AnyArray, ...]:
-        proposal = improve(learned.proposal)
+    start = old.mixture, state.frontier, state.scouted
+    mixture, frontier, scouted = xp.repeat(xp.where(is_settling, _SETTLING, 1), improve, start)
+
+    def levelled() -> tuple[AnyArray, ...]:
+        proposal = replace(old, mixture=mixture)
         least_rate = xp.where(is_last, min(plan.total / _MOST_CANDIDATES, 0.1), _LEAST_RATE)
-        points, _, log_weights = _free_draws(level_key, proposal, screen)
+        points, _, log_weights = free_draws(level_key, proposal, screen)
         growth = share_grown(old.screen, screen, points, log_weights)
-        proposal = _with_level(proposal, screen, log_weights, xp.maximum(least_rate, 0.01))
-        return proposal.mixture, proposal.screen, proposal.pass_rate, growth
+        proposal = with_level(proposal, screen, log_weights, xp.maximum(least_rate, 0.01))
+        return mixture, proposal.screen, proposal.pass_rate, growth
 
     unchanged = old.mixture, old.screen, old.pass_rate, state.growth
-    (mixture, screen_, rate, growth), _ = xp.attempt(improved, unchanged)
-    proposal = replace(old, mixture=mixture, screen=screen_, pass_rate=rate)
-    learned = learned._replace(proposal=proposal)
-    remembered = xp.where(scouted.weights > 0, scouted.points, np.nan)
-    return Guided(learned, state.began_at, state.num_rounds + 1, frontier, remembered, growth)
+    (kept, screen_, rate, growth), _ = xp.attempt(levelled, unchanged)
+    learned = learned._replace(proposal=replace(old, mixture=kept, screen=screen_, pass_rate=rate))
+    return following._replace(learned=learned, frontier=frontier, scouted=scouted, growth=growth)
 
 
 def _goes_on(plan: Plan, anchor: Surrogate | None, state: Guided, record: Record) -> AnyArray:

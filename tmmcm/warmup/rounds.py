@@ -27,7 +27,8 @@ _MOST_WITNESS_WEIGHT = 2e-4  # They are few and often copies, and must not rule 
 _MUCH_MISSED = 0.04  # Of the mass, by the witnesses. Above it, the rounds go on.
 # There is more to find while both the discoveries and the growth are above these. A thin tail may
 # yield discoveries for ever, and a network's jitter looks like growth.
-_OPEN, _GROWING = 0.012, 0.003
+_OPEN, _GROWING = 0.012, 0.002
+_MUCH_GROWTH = 0.005  # A warm-up that ends above it may lack as much again, or more.
 _MOST_SPREAD = 1.7  # Of the log density over a near-normal one's, for the surrogate to serve.
 _FEW = 30  # Effective points, enough to measure that.
 _RISE = 1.25  # Of the bar, in each round between.
@@ -46,6 +47,10 @@ class Learned(NamedTuple):
     @property
     def is_discovering(self) -> AnyArray:
         return (self.discoveries > _OPEN) & (self.growth > _GROWING)
+
+    @property
+    def is_incomplete(self) -> AnyArray:
+        return self.is_discovering & (self.growth > _MUCH_GROWTH)
 
     @property
     def efficiency(self) -> AnyArray:

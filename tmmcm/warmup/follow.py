@@ -1,0 +1,76 @@
+"""Fit the mixture, and the screen's level, to the surrogate. That costs no evaluations."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from tmmcm.arrays import namespace
+from tmmcm.fitting.weights import reduce, temper
+from tmmcm.proposals.mixture import Mixture
+from tmmcm.proposals.screened import Proposal, Screen
+from tmmcm.types import AnyArray
+from tmmcm.warmup.cover import NUM_FITTED
+from tmmcm.warmup.refit import COVER_SHARE, Sample, refit_maps, refit_patches, reshare
+
+_FREE_DRAWS = (2560, 30_720)  # For each dimension, and at most: a fit's draws from the surrogate.
+_SCOUTED_SHARE = 0.5  # Of a fit's weight.
+_MOVED_PATCHES = 4  # In each round. Else the bulk keeps them all, and a later find gets none.
+_WILD_DRAWS = 30  # The heaviest are cut down, as they may be where the surrogate is wrong.
+_MOST_WILD = 30.0  # Nats above those, for the screen's level.
+_COVERED = 0.997  # Of the surrogate's mass, which the screen makes the kept draws follow.
+_UNSCREENED_SHARE = 0.1  # Of kept draws, for what the surrogate has wrongly ruled out.
+
+
+def _num_free(dimension: int) -> int:
+    return min(_FREE_DRAWS[0] * dimension, _FREE_DRAWS[1])
+
+
+def free_draws(key: AnyArray, proposal: Proposal, screen: Screen) -> tuple[AnyArray, ...]:
+    """Points, and their log targets and log weights by the surrogate."""
+    xp, mixture = namespace(key), proposal.mixture
+    located = proposal.box.locate(mixture.sample(key, _num_free(mixture.dimension)))
+    is_used = located.is_inside & (located.wall_log_dets > -20)
+    points, walls, is_used = xp.among(is_used, located.points, located.wall_log_dets, is_used)
+    points = xp.where(is_used, points, 0)
+    log_targets = screen.log_density(points) + walls
+    log_weights = log_targets - mixture.log_prob(points)
+    return points, log_targets, xp.where(is_used & xp.isfinite(log_weights), log_weights, -np.inf)
+
+
+def with_level(
+    proposal: Proposal, screen: Screen, log_weights: AnyArray, least_rate: AnyArray
+) -> Proposal:
+    """A higher level follows the surrogate more closely, and keeps fewer draws."""
+    xp, levels = namespace(log_weights), namespace(log_weights).sort(log_weights)
+    # One mirage far above the rest would leave their weights no digits, and become the level.
+    levels = xp.minimum(levels, xp.maximum(levels[-_WILD_DRAWS:][0], -1e30) + _MOST_WILD)
+    weights = xp.maximum(xp.exp(levels - levels[-1]), 1e-30)
+    below, above = xp.cumsum(weights), xp.arange(len(levels))[::-1]
+    rates = (below / weights + above) / _num_free(proposal.mixture.dimension)
+    is_high = ((below + weights * above) > _COVERED * below[-1]) | (rates < least_rate)
+    is_high |= xp.roll(rates, -1) < least_rate / 2  # The next level may be far higher.
+    index = xp.argmax(is_high & (weights > 1e-30))
+    # The floor also bounds the seconds, should the rate have been overrated.
+    log_floor = xp.log(_UNSCREENED_SHARE * xp.clip(rates[index], least_rate, 1))
+    screen = replace(screen, level=levels[index], log_floor=log_floor)
+    return replace(proposal, screen=screen, pass_rate=rates[index])
+
+
+def refitted(
+    key: AnyArray, proposal: Proposal, screen: Screen, scouted: Sample, with_maps: AnyArray
+) -> Mixture:
+    """The mixture, fitted to the surrogate's own draws and to the scouts' points."""
+    xp, mixture = namespace(key), proposal.mixture
+    keys, size = xp.split_key(key, 4), 0.05 * _num_free(mixture.dimension)
+    points, log_targets, log_weights = free_draws(keys[0], proposal, screen)
+    log_weights = xp.minimum(log_weights, xp.sort(log_weights)[-_WILD_DRAWS:][0])
+    kept, weights = reduce(keys[1], temper(log_weights, size)[0], round(5 * size))
+    drawn = Sample(points[:, kept], (1 - _SCOUTED_SHARE) * weights, log_targets[kept])
+    sample = drawn.joined(scouted._replace(weights=_SCOUTED_SHARE * scouted.weights))
+    shares = reshare(mixture, mixture.log_parts(sample.points)[0], sample.weights, 2 * COVER_SHARE)
+    mixture = xp.when(
+        with_maps,
+        lambda mixture: refit_maps(keys[2], mixture, sample, size / 2)[0],
+        replace(mixture, shares=shares),
+    )
+    return refit_patches(keys[3], mixture, sample, size / 2, NUM_FITTED, _MOVED_PATCHES)
