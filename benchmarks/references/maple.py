@@ -2,7 +2,8 @@
 
 One is a large emcee ensemble from the problem's start. The other is tempered SMC from the prior,
 which knows nothing of that start. Neither uses a fitted transport map; both work in
-coordinates that the physics straightens, without which they do not converge in minutes.
+coordinates that the physics straightens, without which they do not converge in minutes. And both
+sample a density that is tilted towards low theta1, without which they miss most of that tail.
 """
 
 from collections.abc import Callable
@@ -22,8 +23,9 @@ from tmmcm import problems
 from tmmcm.problems import Reference, maple
 
 BatchedDensity = Callable[[np.ndarray], np.ndarray]
-ENSEMBLE_STEPS = 12_000
-PARTICLES, PARTICLE_STEPS = 1024, 1000
+TILT = 5.0  # Nats for each unit of theta1, which is about how fast its tail falls.
+ENSEMBLE_STEPS = 15_000
+PARTICLES, PARTICLE_STEPS = 1024, 900
 BATCH = 256
 THIN = 10
 
@@ -163,10 +165,20 @@ def tempered_draws(density: BatchedDensity, count: int, steps: int, seed: int) -
         survivors = rng.choice(count, count, p=weights)
         points, log_likelihood = points[survivors], log_likelihood[survivors]
         history = move(fit_mixture(rng, points, 8), temperature, 20)
-    for components in (16, 32, 48):
+    for components in (16, 32, *[48] * 7):
         pooled = history.reshape(-1, points.shape[1])
-        history = move(fit_mixture(rng, pooled, components), 1.0, steps // 5)
+        history = move(fit_mixture(rng, pooled, components), 1.0, steps // 7)
     return move(fit_mixture(rng, history.reshape(-1, points.shape[1]), 64), 1.0, steps)
+
+
+def untilted(draws: np.ndarray) -> np.ndarray:
+    """Resample by weight, in order, so that the ESS sees both the repeats and the correlations."""
+    rows = draws.reshape(-1, draws.shape[-1])
+    edges = np.cumsum(special.softmax(TILT * rows[:, 0]))
+    count = len(rows) // 64 * 16
+    return rows[np.searchsorted(edges, (np.arange(count) + 0.5) / count)].reshape(
+        16, count // 16, -1
+    )
 
 
 def make() -> Reference:
@@ -175,24 +187,23 @@ def make() -> Reference:
     start = np.asarray(straighten(problem.initial_position))
 
     def density(points: np.ndarray) -> np.ndarray:
-        return np.concatenate(
-            [compiled(points[i : i + BATCH]) for i in range(0, len(points), BATCH)]
-        )
+        values = [compiled(points[i : i + BATCH]) for i in range(0, len(points), BATCH)]
+        return np.concatenate(values) - TILT * points[:, 0]
 
-    draws = {
-        "tempered SMC": tempered_draws(density, PARTICLES, PARTICLE_STEPS, seed=0),
-        "emcee": ensemble_draws(density, start, ENSEMBLE_STEPS, seed=1),
-    }
-    draws = {name: np.asarray(bend(points)) for name, points in draws.items()}
-    summaries = [scoring.summarize(points, name) for name, points in draws.items()]
-    check, best = sorted(summaries, key=lambda summary: summary.ess)
-    agreement = scoring.compare(best, draws[check.method])
-    if not agreement.right:
-        raise RuntimeError(f"The samplers disagree; run them for longer. {agreement}")
+    runs = [tempered_draws(density, PARTICLES, PARTICLE_STEPS, seed) for seed in (0, 2)]
+    runs.append(ensemble_draws(density, start, ENSEMBLE_STEPS, seed=1))
+    first, second, ensemble = (np.asarray(bend(untilted(points))) for points in runs)
+    pooled = scoring.summarize(np.concatenate([first, second]), "")
+    repeat = scoring.compare(scoring.summarize(first, ""), second)
+    check = scoring.compare(pooled, ensemble)
+    for score in (repeat, check):
+        if max(score.quantile_z, score.mean_z) > score.threshold:
+            raise RuntimeError(f"The samplers disagree; run them for longer. {score}")
     return replace(
-        best,
-        ess=check.ess,  # The figures are confirmed only to the precision of the weaker sampler.
-        method=f"{best.method} (ESS {best.ess:.0f}), "
-        f"confirmed by {check.method} (ESS {check.ess:.0f}, largest "
-        f"quantile z-score {agreement.quantile_z:.1f}, means within {agreement.mean_error:.2f} sd)",
+        pooled,
+        # Two runs of ESS n each differ by a variance of 2 / n, and their pool has 2 n.
+        ess=min(pooled.ess, 4 / np.mean(np.square(repeat.mean_errors))),
+        method=f"two runs of tempered SMC (means within {repeat.mean_error:.2f} sd), checked by "
+        f"emcee (ESS {check.ess:.0f}, largest quantile z-score {check.quantile_z:.1f}, means "
+        f"within {check.mean_error:.2f} sd)",
     )
