@@ -99,7 +99,8 @@ def test_doubt_ignores_a_parameter_that_the_surrogate_does_not_look_at():
     network = surrogate.network._replace(first=surrogate.network.first * np.float32([1, 0, 1]))
     points = np.array([[0.0, 0.0, 1.5], [0.0, 5.0, 0.0]])
     seen = rng.uniform(-1, 1, (2, 500))
-    within, aside, beyond = frontier._log_doubts(replace(surrogate, network=network), points, seen)
+    surrogate = replace(surrogate, network=network)
+    within, aside, beyond = frontier._Familiar.of(surrogate, seen).log_doubts(surrogate, points)
     assert aside == pytest.approx(within, abs=1e-3) and beyond > within + 3
 
 

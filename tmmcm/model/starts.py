@@ -23,14 +23,12 @@ def _best_of_prior(model: Model, most_evaluations: float, size: int) -> Evaluati
     )
 
 
-def evaluate_starts(
-    model: Model, most_evaluations: float = np.inf, batch_size: int | None = None
-) -> Evaluations:
+def evaluate_starts(model: Model, most_evaluations: float, batch_size: int) -> Evaluations:
     """The user's starts; or, if they gave none, the best of a batch from the prior, for which
     about `most_evaluations` may be spent."""
     description = model.description
     if not description.has_start:
-        return _best_of_prior(model, most_evaluations, batch_size or model.narrow_size)
+        return _best_of_prior(model, most_evaluations, batch_size)
     values, aux = model.logdensities(description.starts)
     for chain in np.flatnonzero(~np.isfinite(values)):
         where = describe(description.starts[:, chain].tolist(), description.free_names)

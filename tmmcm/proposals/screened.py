@@ -33,10 +33,12 @@ class Screen:
     log_floor: AnyArray  # No draw's chance is lower. At 0 the screen is off, and costs nothing.
     reach: AnyArray  # From 0 to 1: how much the surrogate's tails are flattened.
 
-    def log_density(self, points: AnyArray) -> AnyArray:
-        values = self.surrogate.predict(points)
+    def flattened(self, values: AnyArray) -> AnyArray:
         below = self.surrogate.offset - values
         return values + namespace(values).clip(self.reach * below, 0, _MOST_REACH)
+
+    def log_density(self, points: AnyArray) -> AnyArray:
+        return self.flattened(self.surrogate.predict(points))
 
 
 class Moves(NamedTuple):

@@ -22,7 +22,7 @@ def share_grown(
     screens, with flattened tails."""
     assert old is not None
     xp, values = namespace(points), new.surrogate.predict(points)
-    weights = normalise(log_weights + xp.nan_to_num(values - new.log_density(points)))
+    weights = normalise(log_weights + xp.nan_to_num(values - new.flattened(values)))
     return xp.fmin(weights @ (values > old.surrogate.predict(points) + _RISE), MOST_GROWTH)
 
 

@@ -58,22 +58,32 @@ def _whiten(frame: Affine, points: AnyArray) -> AnyArray:
     return frame.whiten @ (points - frame.centre[:, None])
 
 
-def _log_doubts(surrogate: Surrogate, points: AnyArray, seen: AnyArray) -> AnyArray:
-    """By their leverage in a regression on the network's features. Unlike a distance from what
-    was `seen`, that ignores the parameters that the density hardly depends on."""
-    xp = namespace(points)
-    own, others = (blockwise(Surrogate.features, surrogate, x) for x in (points, seen))
-    own, others = (features - others.mean(axis=1, keepdims=True) for features in (own, others))
-    spread = others @ others.T / others.shape[1]
-    spread += (_RIDGE * xp.trace(spread) + tiny(spread)) * xp.eye(len(spread))
-    return _DOUBT_POWER * xp.log1p((own * (xp.linalg.inv(spread) @ own)).sum(axis=0))
+class _Familiar(NamedTuple):
+    """The network's features at the points that were seen."""
+
+    mean: AnyArray
+    precision: AnyArray
+
+    @staticmethod
+    def of(surrogate: Surrogate, seen: AnyArray) -> "_Familiar":
+        xp, features = namespace(seen), blockwise(Surrogate.features, surrogate, seen)
+        mean = features.mean(axis=1, keepdims=True)
+        spread = (features - mean) @ (features - mean).T / seen.shape[1]
+        spread += (_RIDGE * xp.trace(spread) + tiny(spread)) * xp.eye(len(spread))
+        return _Familiar(mean, xp.linalg.inv(spread))
+
+    def log_doubts(self, surrogate: Surrogate, points: AnyArray) -> AnyArray:
+        """By their leverage in a regression on the features. Unlike a distance from what was seen,
+        that ignores the parameters that the density hardly depends on."""
+        own = blockwise(Surrogate.features, surrogate, points) - self.mean
+        return _DOUBT_POWER * namespace(points).log1p((own * (self.precision @ own)).sum(axis=0))
 
 
 class _Starts(NamedTuple):
     scouts: AnyArray
     leads: AnyArray  # Points on a flank; in a far survey, a few that are much in doubt.
     known: AnyArray
-    seen: AnyArray
+    familiar: _Familiar
 
 
 def _starts(key: AnyArray, terrain: Terrain, record: Record) -> _Starts:
@@ -97,9 +107,9 @@ def _starts(key: AnyArray, terrain: Terrain, record: Record) -> _Starts:
     depth = 2 + mixture.dimension**0.5
     known, values = pick(keys[0], depth, remoteness, _KNOWN)
     flank, heights = pick(keys[1], _FLANK, remoteness, _KNOWN)
-    seen = pick(keys[2], _SEEN, 1.0, 2 * _KNOWN)[0]
+    familiar = _Familiar.of(terrain.screen.surrogate, pick(keys[2], _SEEN, 1.0, 2 * _KNOWN)[0])
     both = xp.concatenate([known, flank], axis=1)
-    of_known, of_flank = _log_doubts(terrain.screen.surrogate, both, seen).reshape(2, -1)
+    of_known, of_flank = familiar.log_doubts(terrain.screen.surrogate, both).reshape(2, -1)
     promise = xp.where(terrain.is_branched, heights + of_flank, 0)
     leads = favour(keys[3], flank, promise, _LEADS)
     scouts = [
@@ -107,7 +117,7 @@ def _starts(key: AnyArray, terrain: Terrain, record: Record) -> _Starts:
         favour(keys[5], known, values + of_known, _DISTINCT),
         leads,
     ]
-    return _Starts(xp.concatenate(scouts, axis=1), leads, known, seen)
+    return _Starts(xp.concatenate(scouts, axis=1), leads, known, familiar)
 
 
 def _scout_from(key: AnyArray, terrain: Terrain, starts: _Starts) -> tuple[AnyArray, AnyArray]:
@@ -161,11 +171,12 @@ def survey(
     is_kept &= xp.isfinite(earlier[0])
     is_real, is_fresh = is_kept | xp.asarray(is_new), xp.asarray(is_new) & ~is_kept
     points = xp.where(is_kept, earlier, xp.asarray(points, float))
-    log_targets = screen.log_density(points)
+    values = screen.surrogate.predict(points)
+    log_targets = screen.flattened(values)
     heights = xp.minimum(log_targets - screen.surrogate.offset, 0)
     is_used = is_real & (heights > -3 - 2 * len(points) ** 0.5)
-    depths = screen.surrogate.offset - screen.surrogate.predict(points)
-    worth = _log_doubts(screen.surrogate, points, starts.seen) - abs(depths - _EDGE) / _EDGE_WIDTH
+    from_edge = abs(screen.surrogate.offset - values - _EDGE) / _EDGE_WIDTH
+    worth = starts.familiar.log_doubts(screen.surrogate, points) - from_edge
     luck = -xp.log(-xp.log(xp.uniform(choice_key, worth.shape)))
     order = xp.argsort(-xp.where(is_used & is_fresh, worth + luck, -np.inf))
     walls, spreads = terrain.proposal.box.walls, starts.known.std(axis=1)

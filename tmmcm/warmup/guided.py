@@ -14,6 +14,7 @@ from tmmcm.fitting.surrogate import blank_surrogate, fit_surrogate
 from tmmcm.fitting.weights import temper
 from tmmcm.maps.affine import Affine
 from tmmcm.maps.bounds import Located
+from tmmcm.proposals.mixture import Mixture
 from tmmcm.proposals.screened import Batch, Screen
 from tmmcm.proposals.surrogate import Surrogate
 from tmmcm.types import AnyArray
@@ -94,6 +95,28 @@ def _boldness(plan: Plan, state: Guided, record: Record) -> AnyArray:
     return xp.clip(1.5 * time_left * (1 - learned.efficiencies[0]) * promise, 0, 1)
 
 
+def _surveyed(
+    key: AnyArray, state: Guided, terrain: Terrain, record: Record, is_settling: AnyArray
+) -> tuple[Mixture, AnyArray, AnyArray]:
+    """The mixture, refitted to what the scouts find; the next frontier; and the scouts' points."""
+    xp = namespace(key)
+
+    def improve(index: AnyArray, sofar: tuple[AnyArray, ...]) -> tuple[AnyArray, ...]:
+        mixture, _, earlier = sofar
+        survey_key, fit_key = xp.split_key(xp.fold_in(key, index))
+        ground = terrain._replace(proposal=replace(terrain.proposal, mixture=mixture))
+        scouted, frontier = survey(survey_key, ground, record, earlier, state.frontier.shape[1])
+        interval = xp.where(mixture.shares[0] > _LEADING_SHARE, 1, _MAP_INTERVAL)
+        is_due = state.num_rounds % xp.where(ground.is_branched, _FAR_MAP_INTERVAL, interval) == 0
+        is_due = xp.where(is_settling, index == 1, is_due)
+        refit = partial(refitted, fit_key, ground.proposal, ground.screen, scouted, is_due)
+        remembered = xp.where(scouted.weights > 0, scouted.points, np.nan)
+        return xp.attempt(refit, mixture)[0], frontier, remembered
+
+    start = terrain.proposal.mixture, state.frontier, state.scouted
+    return xp.repeat(xp.where(is_settling, _SETTLING, 1), improve, start)
+
+
 def _lead(
     key: AnyArray,
     plan: Plan,
@@ -111,22 +134,8 @@ def _lead(
     screen, frame = _trained(train_key, state, record, is_last, anchor)
     screen = replace(screen, reach=reach)
     is_branched = (learned.discoveries > _BRANCHED) & (not plan.is_small)
-    is_far, is_settling = is_branched & ~is_last, is_branched & is_last
-
-    def improve(index: AnyArray, sofar: tuple[AnyArray, ...]) -> tuple[AnyArray, ...]:
-        mixture, _, earlier = sofar
-        proposal, keys = replace(old, mixture=mixture), xp.split_key(xp.fold_in(fit_key, index))
-        terrain = Terrain(proposal, screen, frame, learned.evidence.estimate, is_far)
-        scouted, frontier = survey(keys[0], terrain, record, earlier, state.frontier.shape[1])
-        interval = xp.where(mixture.shares[0] > _LEADING_SHARE, 1, _MAP_INTERVAL)
-        is_due = state.num_rounds % xp.where(is_far, _FAR_MAP_INTERVAL, interval) == 0
-        is_due = xp.where(is_settling, index == 1, is_due)
-        refit = partial(refitted, keys[1], proposal, screen, scouted, is_due)
-        remembered = xp.where(scouted.weights > 0, scouted.points, np.nan)
-        return xp.attempt(refit, mixture)[0], frontier, remembered
-
-    start = old.mixture, state.frontier, state.scouted
-    mixture, frontier, scouted = xp.repeat(xp.where(is_settling, _SETTLING, 1), improve, start)
+    terrain = Terrain(old, screen, frame, learned.evidence.estimate, is_branched & ~is_last)
+    mixture, frontier, scouted = _surveyed(fit_key, state, terrain, record, is_branched & is_last)
 
     def levelled() -> tuple[AnyArray, ...]:
         proposal = replace(old, mixture=mixture)

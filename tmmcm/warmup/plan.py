@@ -16,6 +16,7 @@ MAX_SEARCHES = 2
 # A search costs a fixed part and a part for each parameter: its population must be large enough
 # to hold a small mode in any dimension. Easy posteriors lose all of it, and hard ones need it.
 _SEARCH_COST = (1000, 520)
+_MOST_FOR_SEARCH = 0.3, 0.175  # Of a warm-up that may grow, and of a fixed one.
 _PROBE_SHARE = 0.55  # Of a search's cost, like the next.
 _FLOOD_SHARE = 0.3
 _FINDING_SHARE = 0.85  # Of warm-up, at most: nothing can be learned until the mass is found.
@@ -56,7 +57,7 @@ class Plan(NamedTuple):
     @property
     def search_allowance(self) -> float:
         wanted = _SEARCH_COST[0] + _SEARCH_COST[1] * self.dimension
-        most = 0.35 * self.searching_limit if self.is_fixed else 0.3 * self.most
+        most = _MOST_FOR_SEARCH[self.is_fixed] * self.most
         return self.searches * min(wanted * (self.total / self.usual) ** 0.25, most)
 
     @property
