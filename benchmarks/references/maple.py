@@ -3,7 +3,7 @@
 One is a large emcee ensemble from the problem's start. The other is tempered SMC from the prior,
 which knows nothing of that start. Neither uses a fitted transport map; both work in
 coordinates that the physics straightens, without which they do not converge in minutes. And both
-sample a density that is tilted towards low theta1, without which they miss most of that tail.
+sample a density that is tilted towards low theta1 and low theta2, whose tails they would miss.
 """
 
 from collections.abc import Callable
@@ -20,10 +20,12 @@ from scipy import optimize, special
 
 from benchmarks import scoring
 from tmmcm import problems
+from tmmcm.fitting.weights import resample
 from tmmcm.problems import Reference, maple
 
 BatchedDensity = Callable[[np.ndarray], np.ndarray]
-TILT = 5.0  # Nats for each unit of theta1, which is about how fast its tail falls.
+# For theta1 and theta2: where the tilt sets in, and its nats for each unit below that.
+TILT_FROM, TILT = np.array([0.2, -0.4]), np.array([5.0, 4.0])
 ENSEMBLE_STEPS = 15_000
 PARTICLES, PARTICLE_STEPS = 1024, 900
 BATCH = 256
@@ -171,14 +173,16 @@ def tempered_draws(density: BatchedDensity, count: int, steps: int, seed: int) -
     return move(fit_mixture(rng, history.reshape(-1, points.shape[1]), 64), 1.0, steps)
 
 
+def _log_tilt(points: np.ndarray) -> np.ndarray:
+    """A sum, since the tails lie in different corners and a product would starve them both."""
+    return np.log1p(np.exp(TILT * (TILT_FROM - points[:, :2])).sum(axis=1))
+
+
 def untilted(draws: np.ndarray) -> np.ndarray:
     """Resample by weight, in order, so that the ESS sees both the repeats and the correlations."""
     rows = draws.reshape(-1, draws.shape[-1])
-    edges = np.cumsum(special.softmax(TILT * rows[:, 0]))
-    count = len(rows) // 64 * 16
-    return rows[np.searchsorted(edges, (np.arange(count) + 0.5) / count)].reshape(
-        16, count // 16, -1
-    )
+    weights, count = special.softmax(-_log_tilt(rows)), len(rows) // 64 * 16
+    return rows[resample(np.zeros(2, np.uint32), weights, count)].reshape(16, count // 16, -1)
 
 
 def make() -> Reference:
@@ -188,7 +192,7 @@ def make() -> Reference:
 
     def density(points: np.ndarray) -> np.ndarray:
         values = [compiled(points[i : i + BATCH]) for i in range(0, len(points), BATCH)]
-        return np.concatenate(values) - TILT * points[:, 0]
+        return np.concatenate(values) + _log_tilt(points)
 
     runs = [tempered_draws(density, PARTICLES, PARTICLE_STEPS, seed) for seed in (0, 2)]
     runs.append(ensemble_draws(density, start, ENSEMBLE_STEPS, seed=1))
@@ -197,7 +201,7 @@ def make() -> Reference:
     repeat = scoring.compare(scoring.summarize(first, ""), second)
     check = scoring.compare(pooled, ensemble)
     for score in (repeat, check):
-        if max(score.quantile_z, score.mean_z) > score.threshold:
+        if not score.right:
             raise RuntimeError(f"The samplers disagree; run them for longer. {score}")
     return replace(
         pooled,
