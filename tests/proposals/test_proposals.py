@@ -13,6 +13,7 @@ from scipy import special
 
 from tests.runs import rough_proposal, screened_run
 from tmmcm.proposals.laws import FewWide, Normal, Student
+from tmmcm.proposals.mixture import _SLACK
 
 KEY, COUNT, LARGEST_Z = np.array([0, 1], np.uint32), 200_000, 5
 each_namespace = pytest.mark.parametrize("run", [lambda f: f, jax.jit], ids=["numpy", "jax"])
@@ -72,6 +73,19 @@ def test_a_mixture_in_every_part_of_a_batch(run):
     # Neighbours are independent.
     ranks = np.argsort(np.argsort(log_probs))
     assert abs(np.corrcoef(ranks[1:], ranks[:-1])[0, 1]) < LARGEST_Z / np.sqrt(COUNT)
+
+
+@each_namespace
+def test_the_bound_that_comes_with_a_draw_holds_and_is_close(run):
+    def gaps(key, mixture):
+        points, bounds = mixture.sample_with_bounds(key, 5000)
+        return mixture.log_prob(points) - bounds
+
+    mixture, gaps = rough_proposal().mixture, run(gaps)
+    assert gaps(KEY, mixture).min() > 0
+    for part in np.flatnonzero(mixture.shares)[:3]:
+        alone = replace(mixture, shares=0.5 * np.eye(len(mixture.shares))[part])
+        np.testing.assert_allclose(gaps(KEY, alone), _SLACK, atol=1e-6)
 
 
 @each_namespace

@@ -24,6 +24,7 @@ from tmmcm.types import AnyArray
 MAP_HEAVY_SHARES = np.array([0.1, 0.4])
 PATCH_HEAVY_SHARE = 0.3
 NUM_MAPS = len(MAP_HEAVY_SHARES)
+_SLACK = 0.5  # Nats, so that rounding breaks no bound.
 
 
 @jax.tree_util.register_dataclass
@@ -38,6 +39,10 @@ class Mixture:
         return self.patches.scales.shape[-1]
 
     def sample(self, key: AnyArray, count: int) -> AnyArray:
+        return self.sample_with_bounds(key, count)[0]
+
+    def sample_with_bounds(self, key: AnyArray, count: int) -> tuple[AnyArray, AnyArray]:
+        """Draws, and a lower bound on `log_prob` at each: that of its own part, which is free."""
         xp = namespace(key)
         choice_key, normal_key, wide_key, student_key = xp.split_key(key, 4)
         for_part, for_law = xp.uniform(choice_key, (2, count))
@@ -55,18 +60,16 @@ class Mixture:
             widen = lambda normals, law=law, law_key=law_key: law.sample(law_key, normals)  # noqa: E731
             points = xp.apply_where(is_heavy & mask, widen, points, points)
 
-        def through_map(index: AnyArray, points: AnyArray) -> AnyArray:
-            def invert(references: AnyArray) -> AnyArray:
-                return blockwise(_invert_map, (self.maps, index), references)
+        def through_map(index: AnyArray, columns: AnyArray) -> AnyArray:
+            invert = partial(blockwise, _invert_map, (self.maps, index))
+            return xp.apply_where(parts == index, invert, columns, columns)
 
-            return xp.apply_where(parts == index, invert, points, points)
-
-        def through_patches(columns: AnyArray) -> AnyArray:
-            return blockwise(_invert_patches, self.patches, columns)
-
-        labelled = xp.concatenate([points, (parts - NUM_MAPS)[None].astype(points.dtype)])
-        points = xp.apply_where(is_patch, through_patches, labelled, points)
-        return xp.repeat(NUM_MAPS, through_map, points)
+        # The last row goes in as the number of a patch, and comes out as a log density.
+        columns = xp.concatenate([points, (parts - NUM_MAPS)[None].astype(points.dtype)])
+        through_patches = partial(blockwise, _invert_patches, self.patches)
+        columns = xp.apply_where(is_patch, through_patches, columns, columns)
+        columns = xp.repeat(NUM_MAPS, through_map, columns)
+        return columns[:-1], columns[-1] + xp.log(self.shares[parts] / edges[-1]) - _SLACK
 
     def log_parts(self, points: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
         """The log density of each part, that of the whole, and the squared radius in the
@@ -77,12 +80,15 @@ class Mixture:
         return blockwise(_log_parts, self, points, lambda outputs: outputs[1])
 
 
-def _invert_map(choice: tuple[Stack, Array], references: Array) -> Array:
-    return entry(*choice)._inverse(references)[0]
+def _invert_map(choice: tuple[Stack, Array], columns: Array) -> Array:
+    points, log_dets = entry(*choice)._inverse(columns[:-1])
+    return jnp.vstack([points, _log_law_of_map(columns[:-1], choice[1]) - log_dets])
 
 
-def _invert_patches(patches: Patch, labelled: Array) -> Array:
-    return patches.inverse(labelled[-1].astype(jnp.int32), labelled[:-1])
+def _invert_patches(patches: Patch, columns: Array) -> Array:
+    references, choices = columns[:-1], columns[-1].astype(jnp.int32)
+    log_probs = _log_law_of_patch(references) + patches.log_det[choices]
+    return jnp.vstack([patches.inverse(choices, references), log_probs])
 
 
 def _log_blend(references: Array, heavy: Student | FewWide, share: Array | float) -> Array:
@@ -92,19 +98,26 @@ def _log_blend(references: Array, heavy: Student | FewWide, share: Array | float
     )
 
 
+def _log_law_of_map(references: Array, index: Array) -> Array:
+    return _log_blend(references, FewWide(), jnp.array(MAP_HEAVY_SHARES)[index])
+
+
+def _log_law_of_patch(references: Array) -> Array:
+    return _log_blend(references, Student(), PATCH_HEAVY_SHARE)
+
+
 def _log_parts(mixture: Mixture, points: Array) -> tuple[Array, Array, Array]:
     shares = mixture.shares / jnp.sum(mixture.shares)
     order = jnp.argsort(~(shares > 0), stable=True)
 
     def of_map(part: Array) -> tuple[Array, Array]:
         references, log_det = entry(mixture.maps, part)._forward(points)
-        heavy_share = jnp.array(MAP_HEAVY_SHARES)[part]
-        return references, _log_blend(references, FewWide(), heavy_share) + log_det
+        return references, _log_law_of_map(references, part) + log_det
 
     def of_patch(part: Array) -> tuple[Array, Array]:
         patch = entry(mixture.patches, part - NUM_MAPS)
         references = patch.forward(points)
-        return references, _log_blend(references, Student(), PATCH_HEAVY_SHARE) + patch.log_det
+        return references, _log_law_of_patch(references) + patch.log_det
 
     def add(score: Callable, rank: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         (log_parts, total, radii), part = state, order[rank]

@@ -76,22 +76,37 @@ class Proposal:
         """The one map that spans the posterior best."""
         return compose(self.box, entry(self.mixture.maps, 0))
 
+    def _heights(self, points: AnyArray) -> AnyArray:
+        """What the screen takes the log density to be, above its level."""
+        xp, screen = namespace(points), self.screen
+        if screen is None:
+            return xp.zeros(points.shape[1])
+        return xp.when(
+            screen.log_floor < 0,
+            lambda _: screen.log_density(points) - screen.level,
+            xp.zeros(points.shape[1]),
+        )
+
+    def _log_keeps(self, located: Located, heights: AnyArray, log_probs: AnyArray) -> AnyArray:
+        """The log chance of being kept. It never rises with `log_probs`."""
+        xp, floor = namespace(heights), 0.0 if self.screen is None else self.screen.log_floor
+        log_keeps = xp.minimum(_WALL_POWER * located.wall_log_dets + 0.3, 0)
+        log_keeps += xp.clip(xp.fmax(heights - log_probs, -np.inf), floor, 0)
+        return xp.where(located.is_inside, log_keeps, -np.inf)
+
+    def _score(
+        self, located: Located, heights: AnyArray, is_needed: AnyArray
+    ) -> tuple[AnyArray, AnyArray]:
+        xp = namespace(heights)
+        log_probs = xp.apply_where(
+            is_needed, self.mixture.log_prob, located.points, xp.zeros(len(heights))
+        )
+        log_keeps = self._log_keeps(located, heights, log_probs)
+        return log_probs, xp.where(is_needed & (log_probs > -np.inf), log_keeps, -np.inf)
+
     def score(self, located: Located) -> tuple[AnyArray, AnyArray]:
         """The log density of the mixture, and the log chance of being kept."""
-        xp, screen = namespace(located.points), self.screen
-        log_probs = xp.apply_where(
-            located.is_inside, self.mixture.log_prob, located.points, 0 * located.wall_log_dets
-        )
-        log_keeps = xp.minimum(_WALL_POWER * located.wall_log_dets + 0.3, 0)
-
-        def screened(log_keeps: AnyArray) -> AnyArray:
-            assert screen is not None
-            excess = screen.log_density(located.points) - log_probs - screen.level
-            return log_keeps + xp.clip(xp.fmax(excess, -np.inf), screen.log_floor, 0)
-
-        if screen is not None:
-            log_keeps = xp.when(screen.log_floor < 0, screened, log_keeps)
-        return log_probs, xp.where(located.is_inside & (log_probs > -np.inf), log_keeps, -np.inf)
+        return self._score(located, self._heights(located.points), located.is_inside)
 
     def log_prob(self, located: Located) -> AnyArray:
         """In the coordinates without bounds, and up to a constant: the pass rate."""
@@ -101,10 +116,13 @@ class Proposal:
         xp = namespace(key)
         draw_key, keep_key = xp.split_key(key)
         # Rounded first, so that the point that is scored is the point that is evaluated.
-        points = self.mixture.sample(draw_key, count)
+        points, bounds = self.mixture.sample_with_bounds(draw_key, count)
         located = self.box.locate(points.astype(working_dtype()).astype(points.dtype))
         log_uniforms = xp.log(xp.uniform(keep_key, (count,)))
-        log_probs, log_keeps = self.score(located)
+        heights = self._heights(located.points)
+        # The whole mixture is dear, and most draws are lost by the bound alone.
+        may_pass = log_uniforms < self._log_keeps(located, heights, bounds)
+        log_probs, log_keeps = self._score(located, heights, may_pass)
         return located, log_probs + log_keeps, log_uniforms < log_keeps
 
     def sample(self, key: AnyArray, count: int) -> Batch:

@@ -13,6 +13,7 @@ from tmmcm.warmup.cover import NUM_FITTED
 from tmmcm.warmup.refit import COVER_SHARE, Sample, refit_maps, refit_patches, reshare
 
 _FREE_DRAWS = (2560, 30_720)  # For each dimension, and at most: a fit's draws from the surrogate.
+_HEAVY_SHARE, _NEGLIGIBLE = 0.02, 9.0  # A draw so many nats lighter than that share is dropped.
 _SCOUTED_SHARE = 0.5  # Of a fit's weight.
 _MOVED_PATCHES = 4  # In each round. Else the bulk keeps them all, and a later find gets none.
 _WILD_DRAWS = 30  # The heaviest are cut down, as they may be where the surrogate is wrong.
@@ -28,11 +29,17 @@ def _num_free(dimension: int) -> int:
 def free_draws(key: AnyArray, proposal: Proposal, screen: Screen) -> tuple[AnyArray, ...]:
     """Points, and their log targets and log weights by the surrogate."""
     xp, mixture = namespace(key), proposal.mixture
-    located = proposal.box.locate(mixture.sample(key, _num_free(mixture.dimension)))
+    points, bounds = mixture.sample_with_bounds(key, _num_free(mixture.dimension))
+    located = proposal.box.locate(points)
     is_used = located.is_inside & (located.wall_log_dets > -20)
-    points, walls, is_used = xp.among(is_used, located.points, located.wall_log_dets, is_used)
+    points, walls, bounds, is_used = xp.among(
+        is_used, points, located.wall_log_dets, bounds, is_used
+    )
     points = xp.where(is_used, points, 0)
     log_targets = screen.log_density(points) + walls
+    most = xp.where(is_used, xp.fmax(log_targets - bounds, -np.inf), -np.inf)
+    is_used &= most >= xp.sort(most)[int((1 - _HEAVY_SHARE) * len(most))] - _NEGLIGIBLE
+    points, log_targets, is_used = xp.among(is_used, points, log_targets, is_used)
     log_weights = log_targets - mixture.log_prob(points)
     return points, log_targets, xp.where(is_used & xp.isfinite(log_weights), log_weights, -np.inf)
 
