@@ -80,6 +80,19 @@ def test_a_warm_up_that_was_still_finding_mass_has_not_converged(monkeypatch):
     assert not result.converged and "still finding thin branches" in result.warnings[0]
 
 
+def test_a_network_that_stays_surprised_grows_and_is_stored_whole(monkeypatch, tmp_path):
+    monkeypatch.setattr("tmmcm.warmup.guided._PATIENCE", 2)
+    monkeypatch.setattr("tmmcm.warmup.guided._BAFFLED", -1.0)
+    result = tmmcm.sample(0, banana, START, surrogate=True, num_warmup=300, num_samples=3000)
+    assert_banana(result.samples)
+    tmmcm.save(tmp_path / "proposal", result.proposal)
+    grown, usual = (
+        p.screen.surrogate for p in (tmmcm.load(tmp_path / "proposal"), screened_run().proposal)
+    )
+    assert len(grown.network.hidden) > len(usual.network.hidden)
+    assert np.std(grown.predict(np.asarray(result.samples[0]).T) - result.logdensity[0]) < 0.2
+
+
 def test_growth_is_the_share_of_mass_that_the_earlier_surrogate_lacked():
     def screen(scale, reach):  # Untrained, a surrogate is its Gaussian, with a peak at 0.
         gaussian = Gaussian(np.zeros(2), np.diag([scale, 1.0]))

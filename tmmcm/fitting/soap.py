@@ -62,7 +62,7 @@ def _direction(moments: _Moments) -> Array:
     return left @ jnp.clip(scaled, -2, 2) @ right.mT
 
 
-def soap(gradient: Callable[[Any, Array], Any], start: Any, num_steps: Array, rate: float) -> Any:
+def soap(gradient: Callable[[Any, Array], Any], start: Any, num_steps: Array, rate: Array) -> Any:
     """Minimise over a tuple of matrices, with a learning rate that falls to zero."""
     rounds = -(-num_steps // _STEPS_PER_BASIS)
 

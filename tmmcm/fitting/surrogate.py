@@ -1,5 +1,6 @@
 """Fit the surrogate to values of the log density."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -17,22 +18,24 @@ from tmmcm.types import AnyArray
 
 _NUM_POINTS = 2**15  # Drawn from the record for one fit, so that every fit has one shape.
 _BATCH = 256
-_LEARNING_RATE = 6e-3
 _MOST_SPREAD = 300.0  # Standard deviations. Farther points would swamp the gradients.
 _FAR_WEIGHT = 0.25  # Of a point far below the posterior, which only has to stay there.
 # A point is trained on in proportion to its error, within these. Else the bulk drowns a branch.
 _LEAST_MISFIT, _MOST_MISFIT = 0.1, 3.0
+_MOST_CHANGE = 10.0  # Times that this may grow in one fit. More makes the gradients noisy.
 _SHORTFALL = 2.0  # How much more it costs to be too low, which loses mass and not just a draw.
 # Small weights make the network smooth, so that it follows a ridge beyond the last point seen.
 # The penalty counts as so many points, within limits for each; the last layer bears a share of it.
 # Without the lower limit, a ridge's false end would set hard over a long warm-up.
 _DECAY, _DECAY_LIMITS, _LAST_SHARE = 20.0, (2.5e-3, 5e-3), 0.1
 _TETHER, _DIRECT_SHARE = 40.0, 0.1  # The same, for the distance from an anchor.
+_FAINT = 1e-4  # The weights of a new layer.
 
 
 class _Data(NamedTuple):
     inputs: Array
     values: Array
+    emphases: Array  # That each point was drawn in proportion to.
     depth: Array  # Nats below the offset, past which values are squashed.
     size: Array  # The number of points that these were drawn from.
     anchor: Network | None
@@ -51,6 +54,14 @@ def blank_surrogate(key: AnyArray, gaussian: Gaussian) -> Surrogate:
     )
     network = jax.tree.map(lambda matrix: matrix.astype(np.float32), network)
     return Surrogate(gaussian.as_map(), xp.zeros(()), network)
+
+
+def deepened(key: AnyArray, surrogate: Surrogate, count: int) -> Surrogate:
+    """With `count` more layers, which as yet change next to nothing."""
+    xp, hidden = namespace(key), surrogate.network.hidden
+    added = _FAINT * xp.normal(key, (count, *hidden.shape[1:])).astype(np.float32)
+    network = surrogate.network._replace(hidden=xp.concatenate([hidden, added]))
+    return replace(surrogate, network=network)
 
 
 def _reframed(surrogate: Surrogate, gaussian: Gaussian, offset: AnyArray) -> Surrogate:
@@ -82,6 +93,10 @@ def _misfit(first: AnyArray, second: AnyArray) -> AnyArray:
     return xp.abs(xp.maximum(first, -30) - xp.maximum(second, -30)) / (1 + depth / 4)
 
 
+def _emphasis(predicted: AnyArray, values: AnyArray) -> AnyArray:
+    return _LEAST_MISFIT + namespace(values).fmin(_misfit(predicted, values), _MOST_MISFIT)
+
+
 def _squashed(values: Array, depth: Array) -> Array:
     below = jnp.maximum(-values - depth, 0)
     return jnp.maximum(values, -depth) - 0.5 * depth * jnp.log1p(below / (0.5 * depth))
@@ -104,16 +119,18 @@ def _loss(network: Network, data: _Data) -> Array:
     scales = 0.3 + jnp.maximum(-jax.lax.stop_gradient(wanted + jnp.maximum(errors, 0)), 0) / 8
     misfits = (jnp.sqrt(1 + (errors / scales) ** 2) - 1) * jnp.where(errors < 0, _SHORTFALL, 1)
     losses = jnp.where(is_finite, misfits + jax.nn.softplus(-log_odds), jax.nn.softplus(log_odds))
-    return losses.mean() + _penalty(network, data)
+    # The errors move as it trains. By the old ones alone, each fit would undo the last.
+    changes = _emphasis(jax.lax.stop_gradient(predicted), data.values) / data.emphases
+    return (jnp.minimum(changes, _MOST_CHANGE) * losses).mean() + _penalty(network, data)
 
 
-def _train(network: Network, data: _Data, num_steps: Array) -> Network:
+def _train(network: Network, data: _Data, num_steps: Array, rate: Array) -> Network:
     def gradient(network: Network, step: Array) -> Network:
         start = step % (_NUM_POINTS // _BATCH) * _BATCH
-        inputs, values = (jax.lax.dynamic_slice_in_dim(a, start, _BATCH, -1) for a in data[:2])
-        return jax.grad(_loss)(network, data._replace(inputs=inputs, values=values))
+        batch = (jax.lax.dynamic_slice_in_dim(rows, start, _BATCH, -1) for rows in data[:3])
+        return jax.grad(_loss)(network, _Data(*batch, *data[3:]))
 
-    return soap(gradient, network, num_steps, _LEARNING_RATE)
+    return soap(gradient, network, num_steps, rate)
 
 
 def fit_surrogate(
@@ -125,6 +142,7 @@ def fit_surrogate(
     gaussian: Gaussian,
     typical: AnyArray,
     num_steps: AnyArray,
+    rate: AnyArray,
     anchor: Surrogate | None = None,
 ) -> Surrogate:
     """Train on from `previous`. `gaussian` and `typical` are the posterior's rough shape and its
@@ -137,16 +155,24 @@ def fit_surrogate(
     exists = exists & (xp.abs(gaussian.whiten(points)).max(axis=0) < _MOST_SPREAD)
     values = xp.where(values > -np.inf, xp.maximum(values - typical, -1e30), -np.inf)
     predicted = previous.predict(points) - previous.offset
-    misfits = xp.fmin(_misfit(predicted, values), _MOST_MISFIT)
-    weights = exists * xp.where(values > -2 * depth, 1, _FAR_WEIGHT) * (_LEAST_MISFIT + misfits)
+    emphases = _emphasis(predicted, values)
+    weights = exists * xp.where(values > -2 * depth, 1, _FAR_WEIGHT) * emphases
     chosen = resample(pick_key, weights, _NUM_POINTS)
     chosen = chosen[xp.argsort(xp.uniform(shuffle_key, (_NUM_POINTS,)))]
     points, values = points[:, chosen], values[chosen]
     start = anchor or _reframed(previous, _widened(gaussian, points, values > -depth), typical)
     inputs = start.frame.whiten @ (points - start.frame.centre[:, None])
     count = xp.asarray(1 + exists.sum())
-    data = _Data(inputs, values, xp.asarray(depth), count, anchor.network if anchor else None)
+    data = _Data(
+        inputs,
+        values,
+        emphases[chosen],
+        xp.asarray(depth),
+        count,
+        anchor.network if anchor else None,
+    )
     data = jax.tree.map(lambda array: array.astype(np.float32), data)
 
-    trained = call(_train, start.network, data, xp.asarray(num_steps, np.int32))
+    schedule = xp.asarray(num_steps, np.int32), xp.asarray(rate, np.float32)
+    trained = call(_train, start.network, data, *schedule)
     return Surrogate(start.frame, typical, jax.tree.map(xp.asarray, trained))

@@ -10,7 +10,7 @@ import numpy as np
 
 from tmmcm.arrays import entry, namespace
 from tmmcm.fitting.moments import fit_gaussian
-from tmmcm.fitting.surrogate import blank_surrogate, fit_surrogate
+from tmmcm.fitting.surrogate import blank_surrogate, deepened, fit_surrogate
 from tmmcm.fitting.weights import temper
 from tmmcm.maps.affine import Affine
 from tmmcm.maps.bounds import Located
@@ -29,6 +29,9 @@ from tmmcm.warmup.stage import Record, Stage, Told
 _DRAWN_SHARE = 0.25, 0.35  # Of that one, for draws: on a large budget, and on a small one.
 _FRONTIER_SHARE = 0.35  # The same, for the frontier, which is what finds the corners.
 _TRAINING_STEPS = 600  # In each round; three times as many in the first and the last.
+_LEARNING_RATE = 6e-3
+_BRISK_ROUNDS = 6  # Later fits take more and shorter steps, as long ones would blur a thin ridge.
+_PATIENCE, _BAFFLED, _MOST_HIDDEN = 10, 0.08, 5  # Rounds, a share of discoveries, and layers.
 _ASTRAY = 30.0  # Nats below the posterior.
 _MAP_INTERVAL = 3  # Rounds between fits of the maps, unless the first has ...
 _LEADING_SHARE = 0.5  # ... this share of the mixture.
@@ -37,6 +40,7 @@ _SETTLING = 3  # Near surveys and fits in the last round: far ones leave patches
 # How far the surrogate's tails are flattened. At first that explores, and in the end it guards
 # tails that the surrogate underrates.
 _FIRST_REACH, LAST_REACH = 0.68, 0.1
+_GUARD = 3.5, 0.4  # The last reach, for each share of discoveries that still come, and at most.
 _REACH_PER_DIMENSION = 0.15  # At most: a few dimensions have few tails to explore.
 _LEAST_RATE = 0.04  # Of draws that pass the screen in a round. Lower costs seconds.
 _MOST_CANDIDATES = 3e6  # For a whole run's kept draws, unless it is very long.
@@ -57,8 +61,23 @@ class Guided(NamedTuple):
     growth: AnyArray  # By the last fit. It counts from the next round, so that the last is known.
 
 
+def _layers_lacking(plan: Plan, state: Guided) -> AnyArray:
+    """A network that is still often surprised after many rounds is too small. A traced one cannot
+    grow."""
+    learned = state.learned
+    assert learned.proposal.screen is not None
+    is_stuck = (state.num_rounds >= _PATIENCE) & (learned.discoveries > _BAFFLED)
+    room = _MOST_HIDDEN - len(learned.proposal.screen.surrogate.network.hidden)
+    return room * is_stuck * (not plan.is_small)
+
+
 def _trained(
-    key: AnyArray, state: Guided, record: Record, is_last: AnyArray, anchor: Surrogate | None
+    key: AnyArray,
+    plan: Plan,
+    state: Guided,
+    record: Record,
+    is_last: AnyArray,
+    anchor: Surrogate | None,
 ) -> tuple[Screen, Affine]:
     """Also returns a frame in which the posterior is about white."""
     xp, learned, screen = namespace(key), state.learned, state.learned.proposal.screen
@@ -75,10 +94,15 @@ def _trained(
         gaussian = fit_gaussian(xp.where(weights > 0, last.points, 0), weights)
         typical = weights @ xp.where(weights > 0, values, 0)
         previous = xp.choose(is_first, anchor or blank_surrogate(key, gaussian), old)
+        if anchor is None:
+            previous = deepened(key, previous, xp.size_hint(_layers_lacking(plan, state), 0))
         seen = record.points.T, record.values, record.exists
         steps = _TRAINING_STEPS * xp.where((is_first | is_last) & (anchor is None), 3, 1)
-        fit_key = xp.fold_in(key, 0)
-        fitted = fit_surrogate(fit_key, previous, *seen, gaussian, typical, steps, anchor)
+        care = (1 + state.num_rounds / _BRISK_ROUNDS * (not plan.is_small)) ** 0.5
+        schedule = steps * care**0.5, _LEARNING_RATE / care
+        fitted = fit_surrogate(
+            xp.fold_in(key, 0), previous, *seen, gaussian, typical, *schedule, anchor
+        )
         return fitted, gaussian.as_map()
 
     (surrogate, frame), _ = xp.attempt(fit, (old, old.frame))
@@ -130,8 +154,10 @@ def _lead(
     is_last = ~_goes_on(plan, anchor, following, record)
     train_key, fit_key, level_key = xp.split_key(key, 3)
     first_reach = min(_FIRST_REACH, _REACH_PER_DIMENSION * max(plan.dimension, 2))
-    reach = xp.maximum(first_reach * _boldness(plan, state, record) * ~is_last, least_reach)
-    screen, frame = _trained(train_key, state, record, is_last, anchor)
+    guard = xp.minimum(_GUARD[0] * learned.discoveries, _GUARD[1]) * (not plan.is_small)
+    reach = xp.where(is_last, guard, first_reach * _boldness(plan, state, record))
+    reach = xp.maximum(reach, least_reach)
+    screen, frame = _trained(train_key, plan, state, record, is_last, anchor)
     screen = replace(screen, reach=reach)
     is_branched = (learned.discoveries > _BRANCHED) & (not plan.is_small)
     terrain = Terrain(old, screen, frame, learned.evidence.estimate, is_branched & ~is_last)
@@ -139,7 +165,8 @@ def _lead(
 
     def levelled() -> tuple[AnyArray, ...]:
         proposal = replace(old, mixture=mixture)
-        least_rate = xp.where(is_last, min(plan.total / _MOST_CANDIDATES, 0.1), _LEAST_RATE)
+        affordable = xp.minimum((plan.total - record.spent) / _MOST_CANDIDATES, 0.1)
+        least_rate = xp.where(is_last, affordable, _LEAST_RATE)
         points, _, log_weights = free_draws(level_key, proposal, screen)
         growth = share_grown(old.screen, screen, points, log_weights)
         proposal = with_level(proposal, screen, log_weights, xp.maximum(least_rate, 0.01))
