@@ -72,10 +72,14 @@ def test_impossible_regions_failed_solves_and_noise(has_x64):
     assert_standard_normal(2 * (x2 - x1**2))
 
 
-def test_a_warm_up_that_was_still_finding_mass_has_not_converged(monkeypatch):
+@pytest.mark.parametrize(
+    "rise, wide_open", [(-1.0, np.inf), (np.inf, 0.01)], ids=["growing", "cut short"]
+)
+def test_a_warm_up_that_was_still_finding_mass_has_not_converged(monkeypatch, rise, wide_open):
     assert screened_run().converged
     monkeypatch.setattr("tmmcm.warmup.finds._SURPRISE", -1.0)
-    monkeypatch.setattr("tmmcm.warmup.finds._RISE", -1.0)
+    monkeypatch.setattr("tmmcm.warmup.finds._RISE", rise)
+    monkeypatch.setattr("tmmcm.warmup.rounds._WIDE_OPEN", wide_open)
     result = tmmcm.sample(0, banana, START, surrogate=True, num_warmup=200, num_samples=2000)
     assert not result.converged and "still finding thin branches" in result.warnings[0]
 
@@ -91,6 +95,15 @@ def test_a_network_that_stays_surprised_grows_and_is_stored_whole(monkeypatch, t
     )
     assert len(grown.network.hidden) > len(usual.network.hidden)
     assert np.std(grown.predict(np.asarray(result.samples[0]).T) - result.logdensity[0]) < 0.2
+
+
+def test_a_surrogate_that_rules_out_everything_still_has_draws():
+    proposal = jax.device_get(screened_run().proposal)
+    surrogate = proposal.screen.surrogate
+    network = surrogate.network._replace(last=surrogate.network.last * np.nan)
+    screen = replace(proposal.screen, surrogate=replace(surrogate, network=network))
+    log_weights = follow.free_draws(np.zeros(2, np.uint32), proposal, screen)[2]
+    assert len(log_weights) > 0 and log_weights.max() < -1e29
 
 
 def test_growth_is_the_share_of_mass_that_the_earlier_surrogate_lacked():

@@ -154,7 +154,8 @@ def conclude(
     if plan.local_moves is not False:
         proposal, walkers, record = xp.when(is_local, tune, (proposal, walkers, record))
     has_settled = summits.has_settled[0] | (learned.efficiency > _SETTLED)
-    testimony = testimony._replace(is_open=learned.is_incomplete & (not plan.is_small))
+    is_open = learned.is_incomplete(has_run_out=record.spent + plan.round_size > plan.most)
+    testimony = testimony._replace(is_open=is_open & (not plan.is_small))
     quality = learned.evidence, learned.efficiency, has_settled, learned.num_failed_fits
     return Outcome(proposal, walkers, is_local, *quality, testimony), record
 
