@@ -127,8 +127,11 @@ def _loss(network: Network, data: _Data) -> Array:
 def _train(network: Network, data: _Data, num_steps: Array, rate: Array) -> Network:
     def gradient(network: Network, step: Array) -> Network:
         start = step % (_NUM_POINTS // _BATCH) * _BATCH
-        batch = (jax.lax.dynamic_slice_in_dim(rows, start, _BATCH, -1) for rows in data[:3])
-        return jax.grad(_loss)(network, _Data(*batch, *data[3:]))
+        inputs, values, emphases = (
+            jax.lax.dynamic_slice_in_dim(rows, start, _BATCH, -1) for rows in data[:3]
+        )
+        batch = data._replace(inputs=inputs, values=values, emphases=emphases)
+        return jax.grad(_loss)(network, batch)
 
     return soap(gradient, network, num_steps, rate)
 
