@@ -79,7 +79,7 @@ def test_a_warm_up_that_was_still_finding_mass_has_not_converged(monkeypatch, ri
     assert screened_run().converged
     monkeypatch.setattr("tmmcm.warmup.finds._SURPRISE", -1.0)
     monkeypatch.setattr("tmmcm.warmup.finds._RISE", rise)
-    monkeypatch.setattr("tmmcm.warmup.rounds._WIDE_OPEN", wide_open)
+    monkeypatch.setattr("tmmcm.warmup.guided._WIDE_OPEN", wide_open)
     result = tmmcm.sample(0, banana, START, surrogate=True, num_warmup=200, num_samples=2000)
     assert not result.converged and "still finding thin branches" in result.warnings[0]
 

@@ -50,6 +50,8 @@ _MOST_OVERRUN = 2  # ... so many times what was planned for the whole run.
 _LEAST_ROUNDS = 3
 _USUAL_DISCOVERIES, _PROMISE = 0.015, (0.6, 2.5)  # Boldness follows their ratio, within these.
 _BRANCHED = 0.04  # A share of discoveries from which the survey ranges far.
+_MUCH_GROWTH = 0.005  # A warm-up that ends above it may lack as much again, or more.
+_WIDE_OPEN = 0.1  # Discoveries that count without growth, of which small rounds show little.
 
 
 class Guided(NamedTuple):
@@ -191,10 +193,21 @@ def _goes_on(plan: Plan, anchor: Surrogate | None, state: Guided, record: Record
     # A find shows mass that the anchor lacks, however good the proposal looks.
     is_wanted |= state.learned.is_discovering & (anchor is not None)
     is_wanted |= plan.is_fixed | (state.num_rounds < _LEAST_ROUNDS)
-    has_room = record.spent + _round_size(plan) <= plan.most
     is_late = record.spent > (state.began_at + plan.most) / 2
     is_wanted &= ~(is_late & prefers_local_moves(plan, state.learned))
-    return (is_wanted & has_room) | ((state.num_rounds == 0) & plan.surrogate_leads)
+    return (is_wanted & _has_room(plan, record)) | ((state.num_rounds == 0) & plan.surrogate_leads)
+
+
+def _has_room(plan: Plan, record: Record) -> AnyArray:
+    return record.spent + _round_size(plan) <= plan.most
+
+
+def is_incomplete(plan: Plan, learned: Learned, record: Record) -> AnyArray:
+    """Whether the stage, which has just ended, left mass to be found."""
+    has_run_out = namespace(learned.growth).logical_not(_has_room(plan, record))
+    is_cut_short = has_run_out & (learned.discoveries > _WIDE_OPEN)
+    is_growing = learned.is_discovering & (learned.growth > _MUCH_GROWTH)
+    return (is_cut_short | is_growing) & (not plan.is_small)
 
 
 def _round_size(plan: Plan) -> int:

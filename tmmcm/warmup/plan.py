@@ -16,11 +16,12 @@ MAX_SEARCHES = 2
 # A search costs a fixed part and a part for each parameter: its population must be large enough
 # to hold a small mode in any dimension. Easy posteriors lose all of it, and hard ones need it.
 _SEARCH_COST = (1000, 520)
-_MOST_FOR_SEARCH = 0.3, 0.175  # Of a warm-up that may grow, and of a fixed one.
+_MOST_FOR_SEARCH = 0.3  # Of a warm-up that may grow.
 _PROBE_SHARE = 0.55  # Of a search's cost, like the next.
 _FLOOD_SHARE = 0.3
 _FINDING_SHARE = 0.85  # Of warm-up, at most: nothing can be learned until the mass is found.
 _FIXED_SEARCH_SHARE = 0.5  # Of a warm-up that cannot grow to make up for what searching has cost.
+_MOST_FOR_FIXED_SEARCH = 0.35 * _FIXED_SEARCH_SHARE  # A probe and a flood must fit beside it.
 _ROUND_SHARE = 1 / 72  # Of the run. Small rounds use evaluations best, and large ones save refits.
 _MOST_FOR_SURROGATE = 32  # Dimensions, past which it seldom learns more than the map.
 _MOST_RECORDED = 150_000
@@ -57,7 +58,7 @@ class Plan(NamedTuple):
     @property
     def search_allowance(self) -> float:
         wanted = _SEARCH_COST[0] + _SEARCH_COST[1] * self.dimension
-        most = _MOST_FOR_SEARCH[self.is_fixed] * self.most
+        most = (_MOST_FOR_FIXED_SEARCH if self.is_fixed else _MOST_FOR_SEARCH) * self.most
         return self.searches * min(wanted * (self.total / self.usual) ** 0.25, most)
 
     @property

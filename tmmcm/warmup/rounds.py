@@ -28,8 +28,6 @@ _MUCH_MISSED = 0.04  # Of the mass, by the witnesses. Above it, the rounds go on
 # There is more to find while both the discoveries and the growth are above these. A thin tail may
 # yield discoveries for ever, and a network's jitter looks like growth.
 _OPEN, _GROWING = 0.012, 0.002
-_MUCH_GROWTH = 0.005  # A warm-up that ends above it may lack as much again, or more.
-_WIDE_OPEN = 0.1  # Discoveries that count without growth, of which small rounds show little.
 _MOST_SPREAD = 1.7  # Of the log density over a near-normal one's, for the surrogate to serve.
 _FEW = 30  # Effective points, enough to measure that.
 _RISE = 1.25  # Of the bar, in each round between.
@@ -48,10 +46,6 @@ class Learned(NamedTuple):
     @property
     def is_discovering(self) -> AnyArray:
         return (self.discoveries > _OPEN) & (self.growth > _GROWING)
-
-    def is_incomplete(self, has_run_out: AnyArray) -> AnyArray:
-        is_cut_short = has_run_out & (self.discoveries > _WIDE_OPEN)
-        return is_cut_short | (self.is_discovering & (self.growth > _MUCH_GROWTH))
 
     @property
     def efficiency(self) -> AnyArray:

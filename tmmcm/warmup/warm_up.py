@@ -17,7 +17,7 @@ from tmmcm.types import AnyArray
 from tmmcm.warmup import cover, rounds
 from tmmcm.warmup.climb import Summit, no_summits, with_summit
 from tmmcm.warmup.find import Testimony, Witnesses, find_mass
-from tmmcm.warmup.guided import guide, num_draws
+from tmmcm.warmup.guided import guide, is_incomplete, num_draws
 from tmmcm.warmup.local import num_walkers, walk
 from tmmcm.warmup.plan import Plan
 from tmmcm.warmup.refit import Sample, refit_maps
@@ -134,6 +134,7 @@ def conclude(
     """Start the chains, and tune local moves if fresh draws do not pay."""
     xp, count = namespace(key), max(num_walkers(plan), num_chains)
     learned, summits, testimony = findings
+    testimony = testimony._replace(is_open=is_incomplete(plan, learned, record))
     choice_key, population_key, walk_key = xp.split_key(key, 3)
     walkers = choose_walkers(choice_key, learned, starts, count)
     weights = temper(learned.last_log_weights, _POPULATION)[0]
@@ -154,8 +155,6 @@ def conclude(
     if plan.local_moves is not False:
         proposal, walkers, record = xp.when(is_local, tune, (proposal, walkers, record))
     has_settled = summits.has_settled[0] | (learned.efficiency > _SETTLED)
-    is_open = learned.is_incomplete(has_run_out=record.spent + plan.round_size > plan.most)
-    testimony = testimony._replace(is_open=is_open & (not plan.is_small))
     quality = learned.evidence, learned.efficiency, has_settled, learned.num_failed_fits
     return Outcome(proposal, walkers, is_local, *quality, testimony), record
 
