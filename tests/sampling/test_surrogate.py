@@ -21,8 +21,9 @@ from tests.runs import near_banana, screened_run
 from tmmcm.driver import loop
 from tmmcm.fitting.moments import Gaussian
 from tmmcm.fitting.surrogate import blank_surrogate
-from tmmcm.proposals.screened import Screen
-from tmmcm.warmup import finds, follow, frontier
+from tmmcm.proposals.screened import Batch, Screen
+from tmmcm.warmup import finds, follow, frontier, rounds
+from tmmcm.warmup.plan import Plan
 
 START = np.zeros(2)
 pytestmark = pytest.mark.filterwarnings("ignore:The run has not converged")
@@ -95,6 +96,18 @@ def test_a_network_that_stays_surprised_grows_and_is_stored_whole(monkeypatch, t
     )
     assert len(grown.network.hidden) > len(usual.network.hidden)
     assert np.std(grown.predict(np.asarray(result.samples[0]).T) - result.logdensity[0]) < 0.2
+
+
+@pytest.mark.parametrize(
+    "dimension, total, expected", [(8, 80_000, 6), (20, 66_000, 13), (20, 20_000, 6)]
+)
+def test_poor_maps_get_a_longer_trial_in_many_dimensions_if_it_is_affordable(
+    dimension, total, expected
+):
+    plan, zeros = Plan(dimension, 32, total, 0.72 * total), np.zeros(100)
+    poor = rounds.Learned(None, Batch(None, zeros, 100), zeros, np.full(4, 0.05), 0, 0, 0, 0)
+    is_due = [rounds.needs_surrogate(plan, poor._replace(num_rounds=n)) for n in range(20)]
+    assert is_due.index(True) == expected
 
 
 def test_a_surrogate_that_rules_out_everything_still_has_draws():

@@ -23,6 +23,7 @@ _VOLUMES = (16, 8, 3)  # Times the posterior's: what the first fits after a sear
 _HOT_ROUNDS = len(_VOLUMES)
 _MOST_HEATING = 16.0  # Nats.
 _LEAST_ROUNDS, _PATIENCE = 6, 13  # Before a proposal may be called poor, and must meet the bar.
+_TRIAL_POINTS, _TRIAL_SHARE = 30, 0.3  # For each dimension squared; and of warm-up, at most.
 _MOST_WITNESS_WEIGHT = 2e-4  # They are few and often copies, and must not rule a fit.
 _MUCH_MISSED = 0.04  # Of the mass, by the witnesses. Above it, the rounds go on.
 # There is more to find while both the discoveries and the growth are above these. A thin tail may
@@ -165,11 +166,14 @@ def _is_level(plan: Plan, learned: Learned) -> AnyArray:
 
 
 def needs_surrogate(plan: Plan, learned: Learned) -> AnyArray:
-    """The bar rises with the rounds, as a good proposal takes some to learn."""
+    """The bar rises with the rounds, as a good proposal takes some to learn. In many dimensions it
+    also takes many points, and the maps get those first if warm-up can spare them."""
     xp, num_rounds = namespace(learned.efficiencies), learned.num_rounds
     bar = POOR * _RISE ** xp.minimum(num_rounds - _PATIENCE, 0)
+    fair_trial = _TRIAL_POINTS * plan.dimension**2
+    is_affordable = fair_trial <= _TRIAL_SHARE * plan.most
     return (
-        (num_rounds >= _LEAST_ROUNDS)
+        (num_rounds >= max(_LEAST_ROUNDS, is_affordable * fair_trial / plan.round_size))
         & (learned.efficiencies.max() < bar)
         & _is_level(plan, learned)
     )
