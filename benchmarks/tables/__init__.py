@@ -13,6 +13,7 @@ from benchmarks.tables import (
     kernels,
     paper,
     peers,
+    petab_command,
     scaling,
     simulation_based,
     small_budgets,
@@ -26,6 +27,7 @@ TABLES = {
     "scaling": scaling,  # First: its runs need processes of their own, and the others reuse them.
     "efficiency": efficiency,
     "calibration": calibration,
+    "petab-command": petab_command,
     "small-budgets": small_budgets,
     "verdict": verdict,
     "coarse": coarse,

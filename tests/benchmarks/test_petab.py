@@ -5,12 +5,15 @@ import pytest
 from scipy import stats
 
 from benchmarks import petab, targets
+from benchmarks.__main__ import main
+from benchmarks.store import Store
 
 pytest.importorskip("libsbml")
 pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
 
 FILES = {
     "problem.yaml": """
+format_version: 1
 parameter_file: parameters.tsv
 problems:
 - {sbml_files: [model.xml], condition_files: [conditions.tsv],
@@ -38,12 +41,15 @@ sigma lin 0.1 1 1 1""",
 }
 
 
-def test_a_checkout_gives_a_black_box_with_the_known_likelihood(tmp_path):
-    folder = tmp_path / "Benchmark-Models" / petab.FOLDERS["crauste"]
+def write_checkout(root):
+    folder = root / "Benchmark-Models" / petab.FOLDERS["crauste"]
     folder.mkdir(parents=True)
     for name, text in FILES.items():
         (folder / name).write_text(text.replace(" ", "\t") if name.endswith(".tsv") else text)
 
+
+def test_a_checkout_gives_a_black_box_with_the_known_likelihood(tmp_path):
+    write_checkout(tmp_path)
     target = targets.load("crauste", petab=tmp_path)
     np.testing.assert_allclose(target.bounds, [[-2, 0.1], [1, 1]])
     np.testing.assert_allclose(target.initial_position, [-1, 1], rtol=1e-6)
@@ -56,3 +62,13 @@ def test_a_checkout_gives_a_black_box_with_the_known_likelihood(tmp_path):
         assert value == pytest.approx(expected, abs=1e-3)
     with pytest.raises(ValueError, match="Boehm"):
         targets.load("boehm", petab=tmp_path)
+
+
+@pytest.mark.slow
+def test_the_command_and_the_compiled_model_give_one_posterior(tmp_path):
+    write_checkout(tmp_path)
+    words = "calibration petab-command --problems crauste --seeds 1 --evaluations 6000"
+    assert main([*words.split(), "--petab", str(tmp_path), "--output", str(tmp_path)]) == 0
+    compiled, command = (Store(tmp_path).rows(kind)[0] for kind in ("sample", "petab-command"))
+    errors = np.multiply(compiled["sd"], np.sqrt(1 / compiled["ess"] + 1 / command["ess"]))
+    assert np.all(np.abs(np.subtract(compiled["mean"], command["mean"])) < 4 * errors)
