@@ -44,14 +44,29 @@ def _guesses(problem: Problem, x0: Any) -> HostArray:
     return move_inside(guesses, (problem.lb, problem.ub), _uniform(problem))
 
 
-def check_executor(problem: Problem, executor: Any) -> None:
-    simulators, threads = (RoadRunnerObjective, AmiciObjective), (ThreadPoolExecutor, ThreadPool)
-    has_state = any(isinstance(part, simulators) for part in _parts(problem.objective))
-    if has_state and (isinstance(executor, threads) or executor in threads):
+def _require_sendable(objective: AmiciObjective) -> None:
+    try:
+        objective.__getstate__()
+    except (AttributeError, NotImplementedError) as error:
         raise ValueError(
-            "Threads would overwrite each other's parameters in this objective's one simulator. "
-            "Use a ProcessPoolExecutor."
-        )
+            f"pyPESTO cannot send this AMICI objective to another process: {error.args[-1]} "
+            "Leave out `executor`; or install HDF5's headers (libhdf5-dev), build AMICI again with "
+            "pip install --force-reinstall --no-deps --no-cache-dir amici, and import the problem "
+            "again."
+        ) from error
+
+
+def check_executor(problem: Problem, executor: Any) -> None:
+    threads = ThreadPoolExecutor, ThreadPool
+    for part in _parts(problem.objective) if executor is not None else ():
+        has_state = isinstance(part, RoadRunnerObjective | AmiciObjective)
+        if has_state and (isinstance(executor, threads) or executor in threads):
+            raise ValueError(
+                "Threads would overwrite each other's parameters in this objective's one "
+                "simulator. Use a ProcessPoolExecutor."
+            )
+        if isinstance(part, AmiciObjective):
+            _require_sendable(part)
 
 
 def _missing_jacobians(problem: Problem) -> tuple[str, ...]:
