@@ -8,7 +8,7 @@ A key is two uint32 words. The two ways draw different numbers from it.
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from types import SimpleNamespace
 from typing import Any, TypeVar
 
@@ -21,6 +21,10 @@ from tmmcm.cores import map_tasks
 from tmmcm.types import AnyArray
 
 Tree = TypeVar("Tree")
+# Terms of a sum. Written out, XLA fuses so few with the steps around them; as a reduction or a
+# product of matrices they are a call of their own, which is many times slower.
+FUSED_UP_TO = 4
+_COPIED_BELOW = 8000  # Numbers for each matrix, which take as long to copy as a pass of a loop.
 
 
 def working_dtype() -> np.dtype[Any]:
@@ -35,7 +39,7 @@ def entry(tree: Tree, index: Any) -> Tree:
 def all_finite(tree: Any) -> AnyArray:
     leaves = jax.tree.leaves(tree)
     xp = _TRACED if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves) else _HOST
-    return xp.stack([xp.isfinite(leaf).all() for leaf in leaves]).all()
+    return xp.array([xp.isfinite(leaf).all() for leaf in leaves]).all()
 
 
 class _Namespace:
@@ -53,12 +57,17 @@ class _Namespace:
         ticks = xp.uniform(key, (count,)) * edges[-1]
         return xp.minimum(xp.searchsorted(edges, ticks, side="right"), len(weights) - 1)
 
+    def shuffled(self, key: AnyArray, log_weights: AnyArray) -> AnyArray:
+        """All the indices, as drawn by weight without replacement."""
+        xp = self
+        return xp.argsort(xp.log(-xp.log(xp.uniform(key, log_weights.shape))) - log_weights)
+
     def each_where(self, mask: AnyArray, chosen: Tree, other: Tree) -> Tree:
         """Column by column, in every leaf."""
         return jax.tree.map(lambda *both: self.where(mask, *both), chosen, other)
 
     def copies(self, tree: Tree, count: int) -> Tree:
-        return jax.tree.map(lambda leaf: self.stack([leaf] * count), tree)
+        return jax.tree.map(lambda leaf: self.full((count, *leaf.shape), leaf), tree)
 
 
 class _Host(_Namespace):
@@ -81,13 +90,20 @@ class _Host(_Namespace):
     def when(self, condition: Any, step: Callable[[Tree], Tree], state: Tree) -> Tree:
         return step(state) if condition else state
 
+    def scan(self, step: Callable, state: Any, stacked: Any) -> Any:
+        """As `jax.lax.scan`, but only the last state is returned."""
+        leaves, structure = jax.tree.flatten(stacked)
+        for own in zip(*leaves, strict=True):
+            state = step(state, jax.tree.unflatten(structure, own))
+        return state
+
     def choose(self, condition: Any, chosen: Tree, other: Tree) -> Tree:
         return chosen if condition else other
 
     def tabulate(self, function: Callable[[Any], Any], count: int, threaded: bool = False) -> Any:
         """`function` of 0, 1, ..., stacked along a first axis."""
         rows = map_tasks(function, range(count), threaded)
-        return jax.tree.map(lambda *leaves: np.stack(leaves), *rows)
+        return jax.tree.map(lambda *leaves: np.array(leaves), *rows)
 
     def put(self, array: AnyArray, index: Any, value: Any) -> AnyArray:
         array = array.copy()
@@ -95,13 +111,13 @@ class _Host(_Namespace):
         return array
 
     def append_row(self, rows: AnyArray, count: Any, row: AnyArray) -> AnyArray:
-        """As `put`, without a copy: for a buffer that nothing reads but through `head`."""
+        """As `put`, without a copy: for a buffer whose old rows nothing reads again."""
         rows[count] = row
         return rows
 
     def among(self, mask: AnyArray, *arrays: AnyArray) -> list[AnyArray]:
         """The columns that `mask` picks, or all: the others must make no difference."""
-        return [np.compress(mask, array, axis=-1) for array in arrays]
+        return [array.compress(mask, axis=-1) for array in arrays]
 
     def head(self, array: AnyArray, count: Any) -> AnyArray:
         """The first `count` rows, or all: the others must make no difference."""
@@ -126,6 +142,16 @@ class _Host(_Namespace):
         except np.linalg.LinAlgError:
             return fallback, np.False_
         return (fitted, np.True_) if all_finite(fitted) else (fallback, np.False_)
+
+    def matmul_each(self, matrices: AnyArray, choices: AnyArray, columns: AnyArray) -> AnyArray:
+        """Each column times its own choice among stacked matrices."""
+        if matrices[0].size * len(choices) < _COPIED_BELOW * len(matrices):
+            return np.einsum("ijn,jn->in", matrices.transpose(1, 2, 0).take(choices, -1), columns)
+        products = np.empty((matrices.shape[1], len(choices)))
+        for choice in np.flatnonzero(np.bincount(choices)):
+            own = np.flatnonzero(choices == choice)
+            products[:, own] = matrices[choice] @ columns.take(own, 1)
+        return products
 
     def bincount(self, bins: AnyArray, weights: AnyArray, length: int) -> AnyArray:
         return np.bincount(bins, weights, length)
@@ -177,6 +203,9 @@ class _Traced(_Namespace):
         start = jnp.asarray(condition), state
         return jax.lax.while_loop(lambda s: s[0], lambda s: (~s[0], step(s[1])), start)[1]
 
+    def scan(self, step: Callable, state: Any, stacked: Any) -> Any:
+        return jax.lax.scan(lambda *both: (step(*both), None), state, stacked)[0]
+
     def choose(self, condition: Any, chosen: Tree, other: Tree) -> Tree:
         return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
@@ -208,6 +237,9 @@ class _Traced(_Namespace):
         succeeded = all_finite(fitted)
         return self.choose(succeeded, fitted, fallback), succeeded
 
+    def matmul_each(self, matrices: AnyArray, choices: AnyArray, columns: AnyArray) -> AnyArray:
+        return sum_rows(matrices[choices].T * columns[:, None])
+
     def bincount(self, bins: AnyArray, weights: AnyArray, length: int) -> AnyArray:
         # By sorting, as a scatter with repeated indices is slow and irreproducible on a GPU.
         bins, weights = jax.lax.sort((bins, weights), num_keys=1)
@@ -237,10 +269,11 @@ def as_words(key: jax.Array) -> jax.Array:
 
 
 _HOST, _TRACED = _Host(), _Traced()
+_ON_HOST = np.ndarray, np.generic, float, int
 
 
 def namespace(array: Any) -> Any:
-    return _HOST if isinstance(array, np.ndarray | np.generic | float | int) else _TRACED
+    return _HOST if isinstance(array, _ON_HOST) else _TRACED
 
 
 def tiny(array: AnyArray) -> float:
@@ -251,12 +284,28 @@ def tiny(array: AnyArray) -> float:
 def log_sum(terms: AnyArray) -> AnyArray:
     """logsumexp over the first axis, at a fraction of SciPy's overhead."""
     xp = namespace(terms)
-    largest = xp.maximum(terms.max(axis=0), -1e37)
-    total = xp.exp(xp.maximum(terms - largest, -80)).sum(axis=0)
-    return terms.max(axis=0) + xp.log(total)
+    largest = terms.max(axis=0)
+    total = xp.exp(xp.maximum(terms - xp.maximum(largest, -1e37), -80)).sum(axis=0)
+    return largest + xp.log(total)
+
+
+def log_add(first: AnyArray, second: AnyArray) -> AnyArray:
+    """logaddexp, which NumPy does not vectorise."""
+    xp = namespace(first)
+    return xp.maximum(first, second) + xp.log1p(xp.exp(xp.fmax(-xp.abs(first - second), -80)))
+
+
+def softplus(values: AnyArray) -> AnyArray:
+    return log_add(values, 0) if isinstance(values, np.ndarray) else jax.nn.softplus(values)
+
+
+def sum_rows(rows: AnyArray) -> AnyArray:
+    if isinstance(rows, jax.Array) and 0 < len(rows) <= FUSED_UP_TO:
+        return reduce(jnp.add, jnp.unstack(rows))
+    return rows.sum(axis=0)
 
 
 def squared_norms(columns: AnyArray) -> AnyArray:
     if isinstance(columns, jax.Array):
-        return jnp.sum(columns * columns, axis=0)
+        return sum_rows(columns * columns)
     return np.einsum("i...,i...->...", columns, columns)

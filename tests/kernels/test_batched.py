@@ -10,7 +10,6 @@ from tests.known import banana, banana_draws
 from tests.runs import rough_proposal, screened_run
 from tmmcm.kernels import moves
 from tmmcm.kernels.batched import Walkers, independent_steps, propose_moves, settle_moves
-from tmmcm.maps.blocks import forward_all
 
 KEY, OTHER_KEY = np.array([[0, 1], [2, 3]], np.uint32)
 
@@ -21,7 +20,7 @@ def evaluated(located):
 
 
 def exact_walkers(box, count):
-    return evaluated(box.locate(forward_all(box, banana_draws(count, seed=2).T)[0]))
+    return evaluated(box.place(banana_draws(count, seed=2).T))
 
 
 @pytest.mark.parametrize("kind", [moves.TURN, moves.JUMP, moves.DRAW])

@@ -127,3 +127,11 @@ def test_bases_are_the_classical_polynomials():
 def test_a_batch_is_refused_with_the_fix():
     with pytest.raises(ValueError, match="vmap"):
         random_triangular().forward(np.zeros((5, 3)))
+
+
+@pytest.mark.parametrize("xp", [np, jnp])
+def test_points_far_past_a_wall_are_outside_however_its_bound_rounds(xp):
+    for upper in np.linspace(1, 20, 10)[:, None] * np.linspace(1, 1.1, 6):
+        box = make_box(np.zeros(6), upper, smooth=False)
+        points = np.log(upper)[:, None] - 1 + 3 * np.eye(6, 7)
+        assert box.locate(xp.asarray(points)).is_inside.tolist() == 6 * [False] + [True]

@@ -56,11 +56,14 @@ def test_a_vmapped_kernel_makes_no_call_for_a_masked_chain():
 
 
 def test_draws_do_not_depend_on_how_the_calls_are_made(tmp_path):
+    def of_rows(rows):  # NumPy's power of an array and of a scalar may differ in the last digit.
+        return np.array([models.banana(row) for row in rows])
+
     serial = run(models.banana).samples
-    np.testing.assert_array_equal(run(lambda x: banana(x.T), vectorized=True).samples, serial)
+    np.testing.assert_array_equal(run(of_rows, vectorized=True).samples, serial)
     with ThreadPoolExecutor(4) as threads:
         np.testing.assert_array_equal(run(models.banana, executor=threads).samples, serial)
-        in_parts = run(lambda x: banana(x.T), executor=threads, vectorized=5)
+        in_parts = run(of_rows, executor=threads, vectorized=5)
         np.testing.assert_array_equal(in_parts.samples, serial)
     with process_pool() as pool:
         np.testing.assert_array_equal(

@@ -6,14 +6,20 @@ volume.
 
 from dataclasses import replace
 
+import chex
 import jax
 import numpy as np
 import pytest
 from scipy import special
 
 from tests.runs import rough_proposal, screened_run
+from tmmcm.arrays import entry
+from tmmcm.maps.bounds import make_box
 from tmmcm.proposals.laws import FewWide, Normal, Student
 from tmmcm.proposals.mixture import _SLACK
+from tmmcm.warmup.plan import Plan
+from tmmcm.warmup.refit import Sample, refit_all
+from tmmcm.warmup.warm_up import proposal_like
 
 KEY, COUNT, LARGEST_Z = np.array([0, 1], np.uint32), 200_000, 5
 each_namespace = pytest.mark.parametrize("run", [lambda f: f, jax.jit], ids=["numpy", "jax"])
@@ -102,3 +108,32 @@ def test_a_screened_proposal(run):
     np.testing.assert_allclose(batch.log_probs, log_probs, atol=1e-4)
     log_probs = batch.log_probs - batch.located.log_dets
     assert_banana_volumes(batch.located.positions, log_probs, batch.num_drawn)
+
+
+@pytest.mark.parametrize("dimension", [3, 13])
+def test_numpy_skips_only_what_makes_no_difference(dimension):
+    """It leaves out missing parents, unused terms and idle patches, and XLA does not."""
+    rng = np.random.default_rng(0)
+    points = rng.gamma(3, size=(dimension, 3000))
+    points[1:] += 0.2 * points[:-1] ** 2
+    weights = np.full(3000, 1 / 3000)
+    box = make_box(np.full(dimension, -np.inf), np.full(dimension, np.inf), smooth=False)
+    with np.errstate(all="ignore"):
+        mixture = proposal_like(KEY, Plan(dimension, 32, 1e5, 1e4), box, points)[0].mixture
+        for _ in range(3):
+            mixture = refit_all(KEY, mixture, Sample(points, weights, 0 * weights), 500, 6)[0]
+    assert (mixture.shares > 0).sum() > 5 and mixture.patches.bends.any()
+    # The patches' inverse copies its matrices for a few points, and loops over them for many.
+    for count in (20, 6000):
+        references, choices = 3 * rng.normal(size=(dimension, count)), rng.integers(6, size=count)
+        columns = mixture.patches.inverse(choices, references)
+        back = mixture.patches.forward(columns)[choices, :, np.arange(count)].T
+        np.testing.assert_allclose(back, references, atol=1e-7)
+
+    def outputs(mixture, columns):
+        return mixture.log_parts(columns), entry(mixture.maps, 0)._inverse(columns / 9)
+
+    columns = columns[:, :500]
+    chex.assert_trees_all_close(
+        outputs(mixture, columns), jax.jit(outputs)(mixture, columns), rtol=1e-7, atol=1e-7
+    )

@@ -115,8 +115,20 @@ def test_a_surrogate_that_rules_out_everything_still_has_draws():
     surrogate = proposal.screen.surrogate
     network = surrogate.network._replace(last=surrogate.network.last * np.nan)
     screen = replace(proposal.screen, surrogate=replace(surrogate, network=network))
-    log_weights = follow.free_draws(np.zeros(2, np.uint32), proposal, screen)[2]
+    log_weights = follow.free_draws(np.zeros(2, np.uint32), proposal, screen, False)[2]
     assert len(log_weights) > 0 and log_weights.max() < -1e29
+
+
+@pytest.mark.parametrize("is_wary", [False, True])
+def test_a_last_fit_is_not_believed_where_the_fit_before_it_saw_nothing(is_wary):
+    key, proposal = np.zeros(2, np.uint32), jax.device_get(screened_run().proposal)
+    earlier = proposal.screen.surrogate
+    wide = blank_surrogate(key, Gaussian(np.zeros(2), 10 * np.eye(2)))
+    screen = replace(proposal.screen, surrogate=replace(wide, offset=earlier.offset))
+    points, _, log_weights = follow.free_draws(key, proposal, screen, is_wary)
+    heaviest = points[:, np.argsort(log_weights)[-5:]]
+    is_mirage = earlier.predict(heaviest) < earlier.offset - 15
+    assert is_mirage.any() != is_wary
 
 
 def test_growth_is_the_share_of_mass_that_the_earlier_surrogate_lacked():

@@ -142,7 +142,7 @@ def _adapt(logdensity_fn: LogDensity, plan: Plan, box: Box, key: Array, position
 
     evaluate = partial(_evaluate, density, columns[:, 0])
     with jax.default_matmul_precision("highest"):
-        located = box.locate(box._forward(columns)[0])
+        located = box.place(columns)
         values, count = evaluate(located)
         starts = Walkers(located, values + located.log_dets)
         record = Record.empty(namespace(key), plan.record_room, plan.dimension, count)

@@ -11,7 +11,6 @@ from tmmcm.driver.host import METHOD
 from tmmcm.driver.options import Limits
 from tmmcm.driver.run import Run
 from tmmcm.kernels.batched import Walkers
-from tmmcm.maps.blocks import forward_all
 from tmmcm.maps.bounds import Box
 from tmmcm.types import HostArray
 from tmmcm.warmup.stage import Record, log_targets_of
@@ -44,7 +43,7 @@ def under_this_method(run: Run, limits: Limits) -> Run:
 
 
 def as_walkers(box: Box, positions: HostArray, values: HostArray) -> Walkers:
-    located = box.locate(forward_all(box, positions)[0])
+    located = box.place(positions)
     return Walkers(located, log_targets_of(located, np.where(values < np.inf, values, -np.inf)))
 
 

@@ -7,17 +7,18 @@ import numpy as np
 
 from tmmcm.fitting.moments import fit_gaussian
 from tmmcm.maps.base import Map
-from tmmcm.maps.blocks import forward_all, inverse_all
+from tmmcm.maps.blocks import inverse_all
 from tmmcm.maps.bounds import Box
 from tmmcm.model.description import Description
-from tmmcm.types import HostArray
+from tmmcm.types import AnyArray, HostArray
 from tmmcm.warmup.search import Base, Prior
 
 _NUM_DRAWS = 4096
 
 
-def _unbounded(box: Box, positions: HostArray, source: str) -> HostArray:
-    points = forward_all(box, positions)[0]
+def _unbounded(box: Box, positions: AnyArray, source: str) -> HostArray:
+    with np.errstate(all="ignore"):
+        points = np.asarray(box._forward(positions)[0])
     points = points[:, np.isfinite(points).all(axis=0)]
     if points.shape[1] < positions.shape[1] / 10:
         raise ValueError(f"Most draws from `{source}` lie outside `bounds` or are not finite.")

@@ -36,12 +36,12 @@ def _sampler(
     shares = np.array([component["shares"].sum() for component in mixture])
     main = int(np.argmax(shares))
     if not isinstance(transport, Stack):
-        transport = linear_stack(mixture[main]["gaussian"])
+        transport = linear_stack(mixture[main]["gaussian"].as_map())
     has_tail = mixture[main]["transport"] is not None and main + 1 < len(mixture)
     tail = (mixture[main + 1]["transport"] if has_tail else None) or transport
     of_maps = shares[main] * np.array([0.7, 0.3])
     shares[main : main + 1 + has_tail] *= _GAUSSIAN_SHARE
-    patches = _stacked([straight_patch(component["gaussian"]) for component in mixture])
+    patches = _stacked([straight_patch(part["gaussian"].as_map()) for part in mixture])
     new = Mixture(_stacked([transport, tail]), patches, np.concatenate([of_maps, shares]))
     proposal = first_proposal(plan._replace(surrogate=False), box, new, mixture[main]["gaussian"])
     if fields["kernel"] == "local":

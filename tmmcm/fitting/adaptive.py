@@ -9,6 +9,7 @@ from tmmcm.fitting.conditional import fit_conditional
 from tmmcm.fitting.marginal import fit_marginal
 from tmmcm.fitting.moments import Gaussian, fit_gaussian, log_normal_at
 from tmmcm.fitting.structure import find_structure, num_parents
+from tmmcm.maps.affine import Affine
 from tmmcm.maps.base import Composition, Map
 from tmmcm.maps.layers import (
     MARGINAL_KNOTS,
@@ -25,6 +26,7 @@ _FOLDS = 8
 _THREADED_ABOVE = 4000  # Points. With fewer, NumPy holds the interpreter lock most of the time.
 _MIN_GAIN = 0.02  # Nats per held-out point.
 _WORST_SCORE = 30.0  # Nats below the median. One wild prediction must not decide a comparison.
+_FOR_MEDIAN = 64  # Points.
 _POINTS_FOR_DEPTH = 20  # For each dimension. With fewer, a further layer would pass only by luck.
 _ROTATION_STEPS = 15
 
@@ -36,10 +38,10 @@ class _Layer(NamedTuple):
 
 
 def _fit_layer(
-    key: AnyArray, points: AnyArray, weights: AnyArray, frame: Gaussian, is_cautious: AnyArray
+    key: AnyArray, points: AnyArray, weights: AnyArray, frame: Affine, is_cautious: AnyArray
 ) -> _Layer:
     """Standardise by `frame`, then each variable given its parents, then each marginal."""
-    xp, dimension, inputs = namespace(points), len(points), frame.whiten(points)
+    xp, dimension, inputs = namespace(points), len(points), frame.whitened(points)
     order, parents = find_structure(key, inputs, weights, shuffle=is_cautious)
     steepest = xp.where(is_cautious, 1.3, 20.0)
 
@@ -54,8 +56,8 @@ def _fit_layer(
     threaded = dimension > 4 and len(weights) > _THREADED_ABOVE
     conditionals, splines, references, log_slopes = xp.tabulate(fit_variable, dimension, threaded)
     splines, references = entry((splines, references), xp.argsort(order))
-    transport = Composition((frame.as_map(), ShiftAndScale(conditionals), splines))
-    log_det = log_slopes.sum(axis=0) - frame.log_volume
+    transport = Composition((frame, ShiftAndScale(conditionals), splines))
+    log_det = log_slopes.sum(axis=0) + frame.log_det
     return _Layer(transport, references, log_det + log_normal_at(references))
 
 
@@ -86,14 +88,15 @@ def _best_layer(
 
     def score(log_density: AnyArray) -> AnyArray:
         log_density = xp.fmax(log_density, -1e30)
-        return xp.maximum(log_density, xp.median(log_density) - _WORST_SCORE) @ held_out
+        some = xp.sort(log_density[:: -(-count // _FOR_MEDIAN)])
+        return xp.maximum(log_density, some[len(some) // 2] - _WORST_SCORE) @ held_out
 
     def fit(index: AnyArray) -> tuple[_Layer, AnyArray]:
         # The user's own axes usually show the structure best, and are tried first.
         is_turned = depth > 0 if sees_all_parents else index > 0
         own_axes = Gaussian(gaussian.mean, xp.diag(gaussian.scales))
         frame = xp.when(is_turned, lambda _: _skewed_axes(gaussian, points, training), own_axes)
-        layer = _fit_layer(key, points, training, frame, is_cautious)
+        layer = _fit_layer(key, points, training, frame.as_map(), is_cautious)
         return layer, score(layer.log_density)
 
     layers, scores = xp.tabulate(fit, 1 if sees_all_parents else 2)
@@ -101,9 +104,9 @@ def _best_layer(
     return entry(layers, best), (scores[best] - score(log_normal_at(points))) / held_out.sum()
 
 
-def linear_stack(gaussian: Gaussian) -> Stack:
+def linear_stack(frame: Affine) -> Stack:
     """The map that only whitens, in the shape of those that `fit_stack` returns."""
-    xp, dimension = namespace(gaussian.factor), len(gaussian.mean)
+    xp, dimension = namespace(frame.centre), frame.dimension
     width = num_parents(dimension)
     shapes = (width,), (width, width), (2, width), (width + 2, (width + 1) * (width + 2) // 2)
     conditionals = Conditional(
@@ -112,7 +115,7 @@ def linear_stack(gaussian: Gaussian) -> Stack:
         *(xp.zeros((dimension, *shape)) for shape in (*shapes, (width,), (2,))),
     )
     knots = xp.tile(xp.linspace(-MARGINAL_REACH, MARGINAL_REACH, MARGINAL_KNOTS), (dimension, 1))
-    parts = gaussian.as_map(), ShiftAndScale(conditionals), Marginal(knots, xp.ones_like(knots))
+    parts = frame, ShiftAndScale(conditionals), Marginal(knots, xp.ones_like(knots))
     layers = xp.copies(Composition(parts), MAX_LAYERS)
     return Stack(layers, xp.arange(MAX_LAYERS) < 1)
 
@@ -139,5 +142,6 @@ def fit_stack(
         references = xp.clip(xp.nan_to_num(layer.references), -10, 10)
         return is_kept & (depth + 1 < max_layers), depth + 1, stack, references
 
-    empty = linear_stack(Gaussian(xp.zeros(dimension), xp.eye(dimension)))
+    eye = xp.eye(dimension)
+    empty = linear_stack(Affine(xp.zeros(dimension), eye, eye, xp.zeros(())))
     return xp.while_loop(lambda state: state[0], deepen, (True, 0, empty, points))[2]

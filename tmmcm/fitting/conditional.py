@@ -1,18 +1,17 @@
 """Sparse regression of one variable's mean and scale on its parents."""
 
-from functools import cache
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
-from numpy.typing import NDArray
 
 from tmmcm.arrays import namespace, tiny
+from tmmcm.fitting.selection import Cubics, Gram, cubic_terms, forward_selection
 from tmmcm.maps.layers import Conditional
 from tmmcm.types import AnyArray
 
 # A term enters when its squared t statistic passes the threshold for its degree.
 _THRESHOLDS = np.array([0.0, 2, 4, 9])
-_MAX_TERMS = 96  # Chosen for one regression; the search costs their square.
 _MAX_SWEEPS = 4
 _SCALE_STEPS = 3
 _LENGTHS = np.array([1, 0.3, 0.1, 0])  # Of a step in the scale; the first that does no harm.
@@ -20,68 +19,15 @@ _LENGTHS = np.array([1, 0.3, 0.1, 0])  # Of a step in the scale; the first that 
 _MARGIN, _REACH = 1.5, 5.5
 
 
-def forward_selection(gram: AnyArray, moments: AnyArray, thresholds: AnyArray) -> AnyArray:
-    """Least-squares coefficients, zero but for the first term and those that a greedy search
-    finds worth their thresholds. `gram` and `moments` are in units of the noise."""
-    xp, size = namespace(gram), len(gram)
-    floor = float(np.finfo(gram.dtype).eps) ** 0.63 * xp.diag(gram) + tiny(gram)
-    # A row of a pivoted Cholesky factor, and beside it the same direction in coefficients.
-    both, most = xp.concatenate([gram, xp.eye(size)], axis=1), min(size, _MAX_TERMS)
-
-    def add_term(state: tuple[AnyArray, ...]) -> tuple[AnyArray, ...]:
-        _, count, term, rows, variances, residual = state
-        done = xp.head(rows, count)
-        row = (both[term] - done[:, term] @ done) / xp.sqrt(variances[term])
-        residual = residual - row * (residual[term] / row[term])
-        variances = variances - row[:size] ** 2
-        excess = (variances > floor) * residual[:size] ** 2 / xp.maximum(variances, floor)
-        excess -= thresholds
-        term, rows = excess.argmax(), xp.append_row(rows, count, row)
-        return (excess[term] > 0) & (count + 1 < most), count + 1, term, rows, variances, residual
-
-    residual = xp.concatenate([moments, xp.zeros(size)])
-    start = True, 0, xp.zeros((), int), xp.zeros((most, 2 * size)), xp.diag(gram), residual
-    return -xp.while_loop(lambda state: state[0], add_term, start)[-1][size:]
-
-
-@cache
-def _cubic_terms(num_parents: int) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
-    """Each monomial's row and column in `Conditional.coefficients`, and its degree. Those of
-    row 0, up to degree 2, come first."""
-    pairs = [(j, k) for k in range(num_parents + 1) for j in range(k + 1)]
-    terms = [
-        (i, column, (i > 0) + (j > 0) + (k > 0))
-        for i in range(num_parents + 1)
-        for column, (j, k) in enumerate(pairs)
-        if i == 0 or 0 < j <= k <= i
-    ]
-    rows, columns, degrees = np.array(terms).T
-    return rows, columns, degrees
-
-
-def _monomials(inputs: AnyArray) -> AnyArray:
-    xp = namespace(inputs)
-    padded = xp.concatenate([xp.ones((1, inputs.shape[1])), inputs])
-    later, earlier = np.tril_indices(len(padded))
-    rows, columns, _ = _cubic_terms(len(inputs))
-    terms = (padded[later] * padded[earlier])[columns]
-    terms *= padded[rows]
-    return terms
-
-
-def _gram(terms: AnyArray, weights: AnyArray) -> AnyArray:
-    scaled = terms * namespace(terms).sqrt(weights)
-    return scaled @ scaled.T
-
-
-def _scepticism(squares: AnyArray, counts: AnyArray, precisions: AnyArray) -> AnyArray:
-    """How much to raise each term's threshold, given its squares at every point. A term that
-    lives on a few points, or on heavy ones, is noisier than the sample's overall size suggests."""
-    xp, precisions = namespace(squares), precisions / precisions.max()
-    information = squares @ precisions + tiny(squares)
-    heaviness = squares @ (precisions * counts) / information
-    concentration = xp.einsum("ij,ij,j->i", squares, squares, precisions**2) / information**2
-    return xp.maximum(heaviness, 1) * (1 + 3 * concentration)
+def _scepticism(moments: Sequence[Callable], counts: AnyArray, precisions: AnyArray) -> AnyArray:
+    """How much to raise each term's threshold, given the weighted sums of its second and fourth
+    powers. A term that lives on a few points, or on heavy ones, is noisier than the sample's
+    overall size suggests."""
+    (second, fourth), precisions = moments, precisions / precisions.max()
+    information = second(precisions) + tiny(counts)
+    heaviness = second(precisions * counts) / information
+    concentration = fourth(precisions**2) / information**2
+    return namespace(counts).maximum(heaviness, 1) * (1 + 3 * concentration)
 
 
 def _log_rms(values: AnyArray, weights: AnyArray) -> AnyArray:
@@ -100,7 +46,7 @@ def _first_log_scale(target: AnyArray, linear: AnyArray, weights: AnyArray) -> A
     xp = namespace(target)
     order, counts = xp.argsort(target), weights / (weights @ weights)
     median = target[order[xp.argmax(xp.cumsum(weights[order]) >= 0.5)]]
-    gram = _gram(linear, counts)
+    gram = Gram.of(linear, counts)
     # The inputs are white, so their moments are the linear regression.
     residuals = xp.stack([target - linear @ (weights * target) @ linear, target - median])
 
@@ -117,16 +63,18 @@ def _first_log_scale(target: AnyArray, linear: AnyArray, weights: AnyArray) -> A
 
 
 def _fit_mean_and_scale(
-    target: AnyArray, terms: AnyArray, weights: AnyArray, degrees: NDArray[Any]
+    target: AnyArray, terms: Cubics, weights: AnyArray
 ) -> tuple[AnyArray, AnyArray]:
     """Weighted maximum likelihood, by turns for a cubic mean and a quadratic log scale."""
-    xp = namespace(target)
+    xp, scale_terms, squares = namespace(target), terms.quadratic, terms.squared()
     counts = weights / (weights @ weights)  # They sum to the effective number of points.
-    thresholds, squares, size = xp.array(_THRESHOLDS[degrees]), terms**2, np.sum(degrees <= 2)
-    scale_terms, scale_gram = terms[:size], 2 * _gram(terms[:size], counts)
-    scale_thresholds = 1.5 * thresholds[:size] * _scepticism(squares[:size], counts, counts)
-    log_scale = _first_log_scale(target, terms[degrees <= 1], weights)
-    thresholds = thresholds * _scepticism(squares, counts, counts * xp.exp(-2 * log_scale))
+    thresholds = xp.array(_THRESHOLDS[cubic_terms(len(terms.linear) - 1)[2]])
+    scale_gram, powers = Gram.of(scale_terms, 2 * counts), (squares, squares.squared())
+    of_scale = [partial(xp.matmul, power.quadratic) for power in powers]
+    scale_thresholds = 1.5 * thresholds[: len(scale_terms)] * _scepticism(of_scale, counts, counts)
+    log_scale = _first_log_scale(target, terms.linear, weights)
+    of_mean = [power.moments for power in powers]
+    thresholds = thresholds * _scepticism(of_mean, counts, counts * xp.exp(-2 * log_scale))
 
     def regress(log_scale: AnyArray) -> AnyArray:
         moments = scale_terms @ (2 * counts * log_scale)
@@ -147,11 +95,9 @@ def _fit_mean_and_scale(
         return scale + length * step, length**2 * moved, steps + 1
 
     def sweep(state: tuple[AnyArray, ...]) -> tuple[AnyArray, ...]:
-        _, scale, before, _, sweeps = state
-        precisions = counts * xp.exp(-2 * before)
-        moments = terms @ (precisions * target)
-        mean = forward_selection(_gram(terms, precisions), moments, thresholds)
-        residual = target - mean @ terms
+        mean, scale, before, _, sweeps = state
+        mean = terms.regress(target, counts * xp.exp(-2 * before), thresholds, mean)
+        residual = target - terms.combined(mean)
         scale, *_ = xp.while_loop(
             lambda state: (state[1] > 0.002) & (state[2] < _SCALE_STEPS),
             lambda state: improve_scale(residual, state),
@@ -162,7 +108,7 @@ def _fit_mean_and_scale(
         change = weights @ (log_scale + level - before) ** 2
         return mean, xp.put(scale, 0, scale[0] + level), log_scale + level, change, sweeps + 1
 
-    start = xp.zeros(len(terms)), regress(log_scale), log_scale, xp.ones(()), 0
+    start = xp.zeros(len(thresholds)), regress(log_scale), log_scale, xp.ones(()), 0
     mean, scale, *_ = xp.while_loop(lambda s: (s[3] > 0.01) & (s[4] < _MAX_SWEEPS), sweep, start)
     # A fit to few points is off somewhere, and too narrow costs a chain more than too wide.
     return mean, xp.put(scale, 0, scale[0] + 1.5 / xp.sqrt(counts.sum()))
@@ -193,11 +139,11 @@ def fit_conditional(
     margins = xp.array([[-_MARGIN], [_MARGIN]])
     input_range = xp.clip(_extremes(inputs, used) + margins, -_REACH, _REACH)
     clipped = xp.clip(inputs, *input_range[..., None])
-    terms = _monomials(clipped)
-    rows, columns, degrees = _cubic_terms(len(parents))
-    mean, scale = _fit_mean_and_scale(points[variable], terms, weights, degrees)
+    terms = Cubics.of(clipped)
+    rows, columns, degrees = cubic_terms(len(parents))
+    mean, scale = _fit_mean_and_scale(points[variable], terms, weights)
 
-    slope, log_scale = mean[degrees == 1], scale @ terms[: len(scale)]
+    slope, log_scale = mean[degrees == 1], scale @ terms.quadratic
     scale_range = _extremes(log_scale, used)
     scale_range += xp.clip(0.3 * (scale_range - scale_range[::-1]), -2, 2)
     coefficients = xp.zeros((width + 2, (width + 1) * (width + 2) // 2))
@@ -214,5 +160,5 @@ def fit_conditional(
         xp.put(xp.zeros(width), filled, slope),
         scale_range,
     )
-    predicted = mean @ terms + slope @ (inputs - clipped)
+    predicted = terms.combined(mean) + slope @ (inputs - clipped)
     return conditional, predicted, xp.clip(log_scale, *scale_range)

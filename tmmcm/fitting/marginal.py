@@ -17,6 +17,12 @@ _BIN_WIDTH = float(_BINS[1] - _BINS[0])
 # What each knot's slope adds to the spline's slope, and to its value, at each bin.
 _HATS = np.stack([np.interp(_BINS, _KNOTS, hat) for hat in np.eye(MARGINAL_KNOTS)])
 _RAMPS = np.pad(np.cumsum(_HATS[:, 1:] + _HATS[:, :-1], 1), ((0, 0), (1, 0))) * _BIN_WIDTH / 2
+# A hat overlaps only itself and its neighbours. `_BANDS` has each pair's row, or else -1.
+_OVERLAPS = np.concatenate([_HATS**2, _HATS[1:] * _HATS[:-1]])
+_ROW, _COLUMN = np.indices((MARGINAL_KNOTS, MARGINAL_KNOTS))
+_BANDS = np.where(
+    abs(_ROW - _COLUMN) > 1, -1, np.minimum(_ROW, _COLUMN) + MARGINAL_KNOTS * (_ROW != _COLUMN)
+)
 _DIFFERENCES = np.diff(np.eye(MARGINAL_KNOTS), axis=0)
 _PENALTY = _ROUGHNESS * _DIFFERENCES.T @ _DIFFERENCES
 
@@ -27,9 +33,10 @@ def _fit_slopes(histogram: AnyArray) -> AnyArray:
     The penalty is on ratios of neighbouring slopes, so a spline can steepen fast at an edge.
     """
     xp = namespace(histogram)
-    counts, hats, ramps = xp.among(histogram > 0, histogram, xp.array(_HATS), xp.array(_RAMPS))
+    tables = map(xp.asarray, (_HATS, _RAMPS, _OVERLAPS))
+    counts, hats, ramps, overlaps = xp.among(histogram > 0, histogram, *tables)
     ramps = ramps - (ramps @ counts / counts.sum())[:, None]
-    gram, penalty = (ramps * counts) @ ramps.T, xp.array(_PENALTY)
+    gram, penalty = (ramps * counts) @ ramps.T, xp.asarray(_PENALTY)
 
     def loss(logs: AnyArray) -> AnyArray:
         slopes = xp.exp(logs)
@@ -39,11 +46,12 @@ def _fit_slopes(histogram: AnyArray) -> AnyArray:
     def improve(state: tuple[AnyArray, ...]) -> tuple[AnyArray, ...]:
         logs, _, steps = state
         slopes = xp.exp(logs)
-        shares = slopes[:, None] * hats / (slopes @ hats)
-        gradient = slopes * (gram @ slopes) - shares @ counts + 2 * penalty @ logs
-        hessian = slopes[:, None] * gram * slopes + (shares * counts) @ shares.T + 2 * penalty
+        at_bins = slopes @ hats
+        gradient = slopes * (gram @ slopes - hats @ (counts / at_bins)) + 2 * penalty @ logs
+        bands = xp.append(overlaps @ (counts / at_bins**2), 0)
+        hessian = slopes[:, None] * (gram + bands[_BANDS]) * slopes + 2 * penalty
         step = xp.linalg.solve(hessian, gradient)
-        trials = logs - xp.array(_LENGTHS)[:, None] * step / xp.maximum(1, xp.abs(step).max())
+        trials = logs - xp.asarray(_LENGTHS)[:, None] * step / xp.maximum(1, xp.abs(step).max())
         return trials[xp.argmin(loss(trials))], gradient @ step, steps + 1
 
     start = xp.zeros(MARGINAL_KNOTS), xp.ones(()), 0
@@ -60,8 +68,8 @@ def fit_marginal(
     nearest = xp.rint((inside - float(_BINS[0])) / _BIN_WIDTH).astype(np.int32)
     histogram = xp.bincount(nearest, weights / (weights @ weights), len(_BINS))
     slopes = xp.minimum(_fit_slopes(histogram), steepest)
-    values = slopes @ xp.array(_RAMPS)
+    values = slopes @ xp.asarray(_RAMPS)
     values -= values @ histogram / histogram.sum()
-    at_points = (slopes @ xp.array(_HATS))[nearest]
-    images = values[nearest] + at_points * (row - xp.array(_BINS)[nearest])
+    at_points = (slopes @ xp.asarray(_HATS))[nearest]
+    images = values[nearest] + at_points * (row - xp.asarray(_BINS)[nearest])
     return Marginal(values[np.searchsorted(_BINS, _KNOTS - 1e-9)], slopes), images, at_points

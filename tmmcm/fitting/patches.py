@@ -3,12 +3,14 @@
 import jax
 import numpy as np
 
-from tmmcm.arrays import entry, log_sum, namespace, tiny
-from tmmcm.fitting.moments import Gaussian, fit_gaussian
+from tmmcm.arrays import entry, namespace, tiny
+from tmmcm.fitting.moments import fit_gaussian
+from tmmcm.maps.affine import Affine
 from tmmcm.maps.patches import Patch, num_parents, num_terms, quadratic_terms
 from tmmcm.types import AnyArray
 
 _LEAST_CLAIM = 0.02  # A point that a patch has less of is left out of its fit.
+_NO_CLAIM = -80.0  # Nats. Exponentials that underflow are slow.
 _TERM_EVIDENCE = 5.0  # The squared t statistic below which a term of a bend is dropped.
 _CAUTION = 1.0  # How much a patch is widened for each parameter that it has for each point.
 
@@ -18,23 +20,27 @@ def least_points(dimension: int) -> int:
     return 5 * dimension + 20
 
 
-def straight_patch(gaussian: Gaussian) -> Patch:
-    xp, dimension = namespace(gaussian.mean), len(gaussian.mean)
+def straight_patch(frame: Affine) -> Patch:
+    xp, dimension = namespace(frame.centre), frame.dimension
     bends = xp.zeros((dimension, num_terms(num_parents(dimension))))
-    return Patch(gaussian.as_map(), bends, xp.ones(dimension))
+    return Patch(frame, bends, xp.ones(dimension))
 
 
-def _principal_axes(gaussian: Gaussian, units: AnyArray) -> Gaussian:
-    left, lengths, _ = namespace(units).linalg.svd(gaussian.factor / units[:, None])
-    return Gaussian(gaussian.mean, units[:, None] * left * lengths)
+def _principal_axes(points: AnyArray, weights: AnyArray, units: AnyArray) -> Affine:
+    xp, gaussian = namespace(points), fit_gaussian(points, weights)
+    left, lengths, _ = xp.linalg.svd(gaussian.factor / units[:, None])
+    log_det = -xp.log(lengths * units).sum()
+    return Affine(
+        gaussian.mean, (left / lengths).T / units, units[:, None] * left * lengths, log_det
+    )
 
 
 def _fit_patch(points: AnyArray, weights: AnyArray, units: AnyArray, may_bend: bool) -> Patch:
     xp, dimension, size = namespace(points), len(points), 1 / (weights @ weights)
-    frame = _principal_axes(fit_gaussian(points, weights), units)
+    frame = _principal_axes(points, weights, units)
     if not may_bend:
         return straight_patch(frame)
-    axes = frame.whiten(points)
+    axes = frame.whitened(points)
     terms = quadratic_terms(axes)
     # The terms are nested, so one factorisation serves the regressions of all the axes.
     scaled, ridge = terms * xp.sqrt(weights), float(np.finfo(points.dtype).eps) ** 0.6
@@ -47,7 +53,7 @@ def _fit_patch(points: AnyArray, weights: AnyArray, units: AnyArray, may_bend: b
     bends = gains @ inverse_root
     variances = (axes - bends @ terms) ** 2 @ weights
     num_fitted = dimension + (gains != 0).sum(axis=1)
-    return Patch(frame.as_map(), bends, xp.sqrt(variances * (1 + 2 * _CAUTION * num_fitted / size)))
+    return Patch(frame, bends, xp.sqrt(variances * (1 + 2 * _CAUTION * num_fitted / size)))
 
 
 def _sizes(claimed: AnyArray) -> AnyArray:
@@ -58,7 +64,8 @@ def claims_of(log_parts: AnyArray, shares: AnyArray) -> AnyArray:
     """(part, count): each part's share of each point."""
     xp = namespace(log_parts)
     terms = log_parts + xp.log(shares)[:, None]
-    return xp.nan_to_num(xp.exp(terms - log_sum(terms)))
+    densities = xp.exp(xp.fmax(terms - terms.max(axis=0), _NO_CLAIM)) * (terms > -np.inf)
+    return densities / xp.maximum(densities.sum(axis=0), 1)
 
 
 def split(
@@ -87,14 +94,13 @@ def split(
     def cut(rank: AnyArray, claims: AnyArray) -> AnyArray:
         claim = claims[worst[rank]]
         own, shares = xp.among(claim > _LEAST_CLAIM, points, claim * weights)
-        frame = _principal_axes(fit_gaussian(own, shares / shares.sum()), units)
-        axes = frame.whiten(own)
+        frame = _principal_axes(own, shares / shares.sum(), units)
+        axes = frame.whitened(own)
         # Across the axis that most of the skew and curvature lie along, more or less.
-        lean = (axes * (axes**2).sum(axis=0)) @ shares / shares.sum()
         bend = xp.abs(axes**2 @ (axes * shares).T).sum(axis=1) / shares.sum()
-        noise = xp.normal(xp.fold_in(key, rank), lean.shape)
-        axis = xp.argmax(bend * xp.exp(0.3 * noise) + 0.3 / (1 + xp.arange(len(lean))))
-        side = frame.as_map().whiten[axis] @ (points - frame.mean[:, None]) > 0
+        noise = xp.normal(xp.fold_in(key, rank), bend.shape)
+        axis = xp.argmax(bend * xp.exp(0.3 * noise) + 0.3 / (1 + xp.arange(len(bend))))
+        side = frame.whiten[axis] @ (points - frame.centre[:, None]) > 0
         return xp.put(xp.put(claims, free[rank], claim * side), worst[rank], claim * ~side)
 
     def try_to_cut(rank: AnyArray, claims: AnyArray) -> AnyArray:
@@ -115,18 +121,18 @@ def fit_patches(
     xp, units = namespace(points), _units(points, weights)
     claimed = weights * claims * (claims > _LEAST_CLAIM)
     is_fitted = _sizes(claimed) > len(points) + 2
+    masses, order = claimed.sum(axis=1), xp.argsort(~is_fitted, stable=True)
 
-    def fit(index: AnyArray) -> tuple[Patch, AnyArray]:
-        def refit(old: tuple[Patch, AnyArray]) -> tuple[Patch, AnyArray]:
-            own, shares = xp.among(claimed[index] > 0, points, claimed[index])
-            patch, worked = xp.attempt(
-                lambda: _fit_patch(own, shares / shares.sum(), units, may_bend), old[0]
-            )
-            return patch, worked * shares.sum()
+    def refit(rank: AnyArray, state: tuple[Patch, AnyArray]) -> tuple[Patch, AnyArray]:
+        (patches, have_worked), index = state, order[rank]
+        own, shares = xp.among(claimed[index] > 0, points, claimed[index] / masses[index])
+        patch, worked = xp.attempt(
+            lambda: _fit_patch(own, shares, units, may_bend), entry(patches, index)
+        )
+        return xp.put_entry(patches, index, patch), xp.put(have_worked, index, worked)
 
-        return xp.when(is_fitted[index], refit, (entry(previous, index), xp.zeros(())))
-
-    return xp.tabulate(fit, len(claims))
+    patches, have_worked = xp.repeat(is_fitted.sum(), refit, (previous, is_fitted))
+    return patches, have_worked * masses
 
 
 def joined(*patches: Patch) -> Patch:

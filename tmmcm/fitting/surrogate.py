@@ -12,7 +12,7 @@ from tmmcm.arrays import namespace
 from tmmcm.fitting.moments import Gaussian
 from tmmcm.fitting.soap import soap
 from tmmcm.fitting.weights import resample
-from tmmcm.maps.blocks import call
+from tmmcm.maps.blocks import call, runs_long
 from tmmcm.proposals.surrogate import DEPTH, WIDTH, Network, Surrogate
 from tmmcm.types import AnyArray
 
@@ -23,7 +23,6 @@ _FAR_WEIGHT = 0.25  # Of a point far below the posterior, which only has to stay
 # A point is trained on in proportion to its error, within these. Else the bulk drowns a branch.
 _LEAST_MISFIT, _MOST_MISFIT = 0.1, 3.0
 _MOST_CHANGE = 10.0  # Times that this may grow in one fit. More makes the gradients noisy.
-_SHORTFALL = 2.0  # How much more it costs to be too low, which loses mass and not just a draw.
 # Small weights make the network smooth, so that it follows a ridge beyond the last point seen.
 # The penalty counts as so many points, within limits for each; the last layer bears a share of it.
 # Without the lower limit, a ridge's false end would set hard over a long warm-up.
@@ -32,12 +31,19 @@ _TETHER, _DIRECT_SHARE = 40.0, 0.1  # The same, for the distance from an anchor.
 _FAINT = 1e-4  # The weights of a new layer.
 
 
+class Training(NamedTuple):
+    num_steps: AnyArray
+    rate: AnyArray
+    shortfall: AnyArray  # How much more it costs to be too low, which loses mass and not a draw.
+
+
 class _Data(NamedTuple):
     inputs: Array
     values: Array
     emphases: Array  # That each point was drawn in proportion to.
     depth: Array  # Nats below the offset, past which values are squashed.
     size: Array  # The number of points that these were drawn from.
+    shortfall: Array
     anchor: Network | None
 
 
@@ -117,13 +123,14 @@ def _loss(network: Network, data: _Data) -> Array:
     errors = _squashed(predicted, data.depth) - wanted
     # An error matters less the farther below the posterior both values lie.
     scales = 0.3 + jnp.maximum(-jax.lax.stop_gradient(wanted + jnp.maximum(errors, 0)), 0) / 8
-    misfits = (jnp.sqrt(1 + (errors / scales) ** 2) - 1) * jnp.where(errors < 0, _SHORTFALL, 1)
+    misfits = (jnp.sqrt(1 + (errors / scales) ** 2) - 1) * jnp.where(errors < 0, data.shortfall, 1)
     losses = jnp.where(is_finite, misfits + jax.nn.softplus(-log_odds), jax.nn.softplus(log_odds))
     # The errors move as it trains. By the old ones alone, each fit would undo the last.
     changes = _emphasis(jax.lax.stop_gradient(predicted), data.values) / data.emphases
     return (jnp.minimum(changes, _MOST_CHANGE) * losses).mean() + _penalty(network, data)
 
 
+@runs_long
 def _train(network: Network, data: _Data, num_steps: Array, rate: Array) -> Network:
     def gradient(network: Network, step: Array) -> Network:
         start = step % (_NUM_POINTS // _BATCH) * _BATCH
@@ -144,8 +151,7 @@ def fit_surrogate(
     exists: AnyArray,
     gaussian: Gaussian,
     typical: AnyArray,
-    num_steps: AnyArray,
-    rate: AnyArray,
+    training: Training,
     anchor: Surrogate | None = None,
 ) -> Surrogate:
     """Train on from `previous`. `gaussian` and `typical` are the posterior's rough shape and its
@@ -164,7 +170,7 @@ def fit_surrogate(
     chosen = chosen[xp.argsort(xp.uniform(shuffle_key, (_NUM_POINTS,)))]
     points, values = points[:, chosen], values[chosen]
     start = anchor or _reframed(previous, _widened(gaussian, points, values > -depth), typical)
-    inputs = start.frame.whiten @ (points - start.frame.centre[:, None])
+    inputs = start.frame.whitened(points)
     count = xp.asarray(1 + exists.sum())
     data = _Data(
         inputs,
@@ -172,10 +178,11 @@ def fit_surrogate(
         emphases[chosen],
         xp.asarray(depth),
         count,
+        xp.asarray(training.shortfall),
         anchor.network if anchor else None,
     )
     data = jax.tree.map(lambda array: array.astype(np.float32), data)
 
-    schedule = xp.asarray(num_steps, np.int32), xp.asarray(rate, np.float32)
+    schedule = xp.asarray(training.num_steps, np.int32), xp.asarray(training.rate, np.float32)
     trained = call(_train, start.network, data, *schedule)
     return Surrogate(start.frame, typical, jax.tree.map(xp.asarray, trained))

@@ -10,6 +10,9 @@ from tmmcm.types import AnyArray
 _LEAST_LOG_POWER = -80.0  # A far start needs a tiny power.
 _BISECTIONS = 13
 _LEAST_SIZE = 20  # Effective weights, below which their spread is unknown.
+# A fit's seconds follow its points, and its errors the effective ones. So many for each of those
+# lose very few of them; and so few are quick to fit in any case.
+_PER_EFFECTIVE, _FEW_ENOUGH = 6, 2000
 
 
 def normalise(log_weights: AnyArray) -> AnyArray:
@@ -74,6 +77,7 @@ def reduce(key: AnyArray, weights: AnyArray, size: int) -> tuple[AnyArray, AnyAr
     descending = xp.sort(weights)[::-1]
     levels = xp.cumsum(descending[::-1])[::-1][:size] / (size - xp.arange(size))
     level = xp.maximum(levels[xp.argmax(descending[:size] <= levels)], 0.02 / size)
+    level = xp.maximum(level, xp.minimum(weights @ weights / _PER_EFFECTIVE, 1 / _FEW_ENOUGH))
     edges = xp.cumsum(xp.minimum(weights / level, 1))
     kept = xp.searchsorted(edges, xp.arange(size) + xp.uniform(key, ()), side="right")
     is_used, kept = kept < len(weights), xp.minimum(kept, len(weights) - 1)

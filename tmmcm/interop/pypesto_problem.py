@@ -57,10 +57,12 @@ def _require_sendable(objective: AmiciObjective) -> None:
 
 
 def check_executor(problem: Problem, executor: Any) -> None:
+    if executor is None:
+        return
     threads = ThreadPoolExecutor, ThreadPool
-    for part in _parts(problem.objective) if executor is not None else ():
-        has_state = isinstance(part, RoadRunnerObjective | AmiciObjective)
-        if has_state and (isinstance(executor, threads) or executor in threads):
+    is_threads = isinstance(executor, threads) or executor in threads
+    for part in _parts(problem.objective):
+        if is_threads and isinstance(part, RoadRunnerObjective | AmiciObjective):
             raise ValueError(
                 "Threads would overwrite each other's parameters in this objective's one "
                 "simulator. Use a ProcessPoolExecutor."

@@ -42,7 +42,7 @@ def _step(
         )
     move_key, accept_key = jax.random.split(rng_key)
     with jax.default_matmul_precision("highest"):
-        here = proposal.box.locate(proposal.box._forward(position[:, None])[0])
+        here = proposal.box.place(position[:, None])
         move = propose(proposal, as_words(move_key), here)
         there = proposal.box.locate(move.points)
     is_inside = there.is_inside[0]

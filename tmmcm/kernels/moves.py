@@ -54,8 +54,11 @@ def propose(proposal: Proposal, key: Array, located: Located) -> Move:
         return _turn(turn_key, entry(proposal.mixture.maps, 0), moves.step_sizes[TURN], points)
 
     def draw() -> tuple[Array, Array]:
-        batch = proposal.sample(draw_key, count)
-        return batch.located.points, proposal.log_prob(located) - batch.log_probs
+        drawn = proposal.sample(draw_key, count, is_scored=False).located
+        both = jax.tree.map(lambda *leaves: jnp.concatenate(leaves, axis=-1), located, drawn)
+        here, there = proposal.log_prob(both).reshape(2, count)
+        # A draw without a density is one that the screen gave up on.
+        return drawn.points, jnp.where(there > -jnp.inf, here - there, -jnp.inf)
 
     chosen = points + jumps, jnp.zeros(count, points.dtype)
     for kind, make in ((TURN, turn), (DRAW, draw)):

@@ -6,7 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from tmmcm.arrays import namespace
 from tmmcm.maps.base import Map, matmul
+from tmmcm.types import AnyArray
 
 
 @jax.tree_util.register_dataclass
@@ -35,10 +37,13 @@ class Affine(Map):
     def dimension(self) -> int:
         return self.centre.shape[-1]
 
+    def whitened(self, points: AnyArray) -> AnyArray:
+        return matmul(self.whiten, points - self.centre[..., None])
+
     def _forward(self, points: Array) -> tuple[Array, Array]:
-        references = matmul(self.whiten, points - self.centre[:, None])
-        return references, jnp.full_like(references[0], self.log_det)
+        references = self.whitened(points)
+        return references, namespace(points).full_like(references[0], self.log_det)
 
     def _inverse(self, references: Array) -> tuple[Array, Array]:
         points = self.centre[:, None] + matmul(self.colour, references)
-        return points, jnp.full_like(points[0], -self.log_det)
+        return points, namespace(references).full_like(points[0], -self.log_det)

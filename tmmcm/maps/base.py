@@ -5,17 +5,20 @@ from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from tmmcm.types import LogDensity
+from tmmcm.arrays import FUSED_UP_TO, namespace, sum_rows
+from tmmcm.types import AnyArray, LogDensity
 
 
 class Map(ABC):
     """A bijection from the target space to the reference space, as an immutable pytree.
 
     Subclasses work on (dimension, count) arrays, one point to a column: with the batch on the
-    last axis, picking out a coordinate is a contiguous read and every loop vectorises.
+    last axis, picking out a coordinate is a contiguous read and every loop vectorises. The maps
+    of the default sampler also take NumPy arrays, as `tmmcm.arrays` describes.
     """
 
     @property
@@ -61,17 +64,17 @@ class Composition(Map):
         return self.maps[0].dimension
 
     def _forward(self, points: Array) -> tuple[Array, Array]:
-        total = jnp.zeros_like(points[0])
+        total = namespace(points).zeros_like(points[0])
         for transport in self.maps:
             points, log_det = transport._forward(points)
-            total += log_det
+            total = total + log_det
         return points, total
 
     def _inverse(self, references: Array) -> tuple[Array, Array]:
-        total = jnp.zeros_like(references[0])
+        total = namespace(references).zeros_like(references[0])
         for transport in reversed(self.maps):
             references, log_det = transport._inverse(references)
-            total += log_det
+            total = total + log_det
         return references, total
 
 
@@ -98,7 +101,11 @@ def log_normal(references: Array) -> Array:
     return -0.5 * jnp.sum(references**2 + jnp.log(2 * jnp.pi), axis=0)
 
 
-def matmul(left: Array, right: Array) -> Array:
+def matmul(left: AnyArray, right: AnyArray) -> AnyArray:
     """A product at full precision: accelerators round float32 products by default, and a map
     whose two directions round differently is no longer a bijection."""
+    if isinstance(left, np.ndarray) and isinstance(right, np.ndarray):
+        return left @ right
+    if min(left.ndim, right.ndim) > 1 and 0 < left.shape[-1] <= FUSED_UP_TO:
+        return sum_rows(jnp.moveaxis(left[..., None] * right[..., None, :, :], -2, 0))
     return jnp.matmul(left, right, precision="highest")

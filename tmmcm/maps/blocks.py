@@ -1,8 +1,8 @@
-"""Apply a compiled function to any number of host points, compiling for one block size only."""
+"""Apply a function to any number of host points, a block at a time."""
 
 from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -14,7 +14,9 @@ from tmmcm.maps.base import Map
 from tmmcm.types import AnyArray, HostArray
 
 _BLOCK = 512
+_CHUNK, _CHUNK_NUMBERS = 2048, 16_384  # Points; or more, if so many numbers still fit the cache.
 _THREADED_FROM = 16_000  # Numbers. With fewer, the work is done before a thread has started.
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def split_into_blocks(columns: HostArray, size: int) -> list[HostArray]:
@@ -39,9 +41,16 @@ def _quick_options() -> dict[str, Any]:
     return options
 
 
+def runs_long(function: Function) -> Function:
+    """Marks a function that repays the slower compiler: a network runs up to twice as fast."""
+    function.runs_long = True  # type: ignore[attr-defined]
+    return function
+
+
 @cache
 def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    return jax.jit(function, compiler_options=_quick_options())
+    options = {} if hasattr(function, "runs_long") else _quick_options()
+    return jax.jit(function, compiler_options=options)
 
 
 def call(function: Callable[..., Any], *args: Any) -> Any:
@@ -50,27 +59,34 @@ def call(function: Callable[..., Any], *args: Any) -> Any:
     return (jax.jit if is_traced else _compiled)(function)(*args)
 
 
-def blockwise(
-    function: Callable[[Any, Any], Any],
-    parameters: Any,
-    columns: AnyArray,
-    pick: Callable[[Any], Any] = lambda outputs: outputs,
-) -> Any:
-    """`function(parameters, columns)`, whose outputs have the points along their last axis.
-    JAX columns go straight through."""
+def blockwise(function: Callable[[Any, Any], Any], parameters: Any, columns: AnyArray) -> Any:
+    """A JAX `function(parameters, columns)`, whose outputs have the points along their last axis,
+    compiled for one block size only. JAX columns go straight through."""
     if not isinstance(columns, np.ndarray):
-        return pick(call(function, parameters, columns))
+        return call(function, parameters, columns)
     count, compiled = columns.shape[1], _compiled(function)
     blocks = split_into_blocks(columns if count else np.zeros((len(columns), 1)), _BLOCK)
     parameters = jax.device_put(parameters) if len(blocks) > 4 else parameters
 
     def apply(block: HostArray) -> Any:
-        return jax.tree.map(np.asarray, pick(compiled(parameters, block)))
+        return jax.tree.map(np.asarray, compiled(parameters, block))
 
     return jax.tree.map(
         lambda *parts: np.concatenate(parts, axis=-1, dtype=float)[..., :count],
         *map_tasks(apply, blocks, threaded=columns.size >= _THREADED_FROM),
     )
+
+
+def chunkwise(function: Callable[[Any, Any], Any], parameters: Any, columns: AnyArray) -> Any:
+    """The same for a function that NumPy can run, which needs no compiling. Its steps are too
+    short to share among threads."""
+    if not isinstance(columns, np.ndarray):
+        return call(function, parameters, columns)
+    count = -(-columns.shape[1] // max(_CHUNK, _CHUNK_NUMBERS // len(columns)))
+    if count <= 1:
+        return function(parameters, columns)
+    outputs = [function(parameters, chunk) for chunk in np.array_split(columns, count, axis=1)]
+    return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *outputs)
 
 
 def _forward(transport: Map, points: Array) -> tuple[Array, Array]:

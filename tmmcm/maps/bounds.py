@@ -1,7 +1,7 @@
 """Maps from a box onto all of R^n. Any bound may be infinite."""
 
 from dataclasses import dataclass
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from tmmcm.arrays import namespace, softplus, sum_rows, working_dtype
 from tmmcm.maps.base import Composition, Map
-from tmmcm.maps.blocks import blockwise
+from tmmcm.maps.blocks import chunkwise
 from tmmcm.types import AnyArray, HostArray
 
 _WALL_RATE = 2000.0  # A wall's thickness is one over this, as a share of the box's width.
@@ -29,32 +30,34 @@ class Unbounding(Map):
     def dimension(self) -> int:
         return self.lower.shape[-1]
 
-    def _cases(self) -> tuple[Array, Array, Array, Array]:
+    def _cases(self, xp: Any) -> tuple[Array, Array, Array, Array]:
         # Infinite bounds are replaced, to keep the unused branches and so the gradients finite.
-        has_lower, has_upper = jnp.isfinite(self.lower[:, None]), jnp.isfinite(self.upper[:, None])
-        lower = jnp.where(has_lower, self.lower[:, None], 0)
-        return has_lower, has_upper, lower, jnp.where(has_upper, self.upper[:, None], 0)
+        has_lower, has_upper = xp.isfinite(self.lower[:, None]), xp.isfinite(self.upper[:, None])
+        lower = xp.where(has_lower, self.lower[:, None], 0)
+        return has_lower, has_upper, lower, xp.where(has_upper, self.upper[:, None], 0)
 
     def _forward(self, points: Array) -> tuple[Array, Array]:
-        has_lower, has_upper, lower, upper = self._cases()
-        log_above = jnp.log(jnp.where(has_lower, points - lower, 1))
-        log_below = jnp.log(jnp.where(has_upper, upper - points, 1))
-        log_width = jnp.log(jnp.where(has_lower & has_upper, upper - lower, 1))
-        references = jnp.where(has_lower | has_upper, log_above - log_below, points)
-        return references, jnp.sum(log_width - log_above - log_below, axis=0)
+        xp = namespace(points)
+        has_lower, has_upper, lower, upper = self._cases(xp)
+        log_above = xp.log(xp.where(has_lower, points - lower, 1))
+        log_below = xp.log(xp.where(has_upper, upper - points, 1))
+        log_width = xp.log(xp.where(has_lower & has_upper, upper - lower, 1))
+        references = xp.where(has_lower | has_upper, log_above - log_below, points)
+        return references, sum_rows(log_width - log_above - log_below)
 
     def _inverse(self, references: Array) -> tuple[Array, Array]:
-        has_lower, has_upper, lower, upper = self._cases()
+        xp = namespace(references)
+        has_lower, has_upper, lower, upper = self._cases(xp)
         both = has_lower & has_upper
         # Measure from the nearer bound, which keeps the precision beside either.
-        from_lower = jnp.where(both, references < 0, has_lower)
-        exponent = jnp.where(has_lower | has_upper, jnp.where(from_lower, 1, -1) * references, 0)
-        growth, width = jnp.exp(exponent), jnp.where(both, upper - lower, 1)
-        damping = 1 + jnp.where(both, growth, 0)
+        from_lower = xp.where(both, references < 0, has_lower)
+        exponent = xp.where(has_lower | has_upper, xp.where(from_lower, 1, -1) * references, 0)
+        growth, width = xp.exp(exponent), xp.where(both, upper - lower, 1)
+        damping = 1 + xp.where(both, growth, 0)
         distance = width * growth / damping
-        points = jnp.where(from_lower, lower + distance, upper - distance)
-        log_slopes = exponent + jnp.log(width / damping**2)
-        return jnp.where(has_lower | has_upper, points, references), jnp.sum(log_slopes, axis=0)
+        points = xp.where(from_lower, lower + distance, upper - distance)
+        log_slopes = exponent + xp.log(width / damping**2)
+        return xp.where(has_lower | has_upper, points, references), sum_rows(log_slopes)
 
 
 @jax.tree_util.register_dataclass
@@ -72,21 +75,23 @@ class Walls(Map):
         return self.lower.shape[-1]
 
     def _forward(self, points: Array) -> tuple[Array, Array]:
+        xp = namespace(points)
         rate = self.rate[:, None]
         above, below = (
-            jnp.log(-jnp.expm1(-jnp.minimum(rate * gap, 50)))
+            xp.log(-xp.expm1(-xp.minimum(rate * gap, 50)))
             for gap in (points - self.lower[:, None], self.upper[:, None] - points)
         )
-        return points + (above - below) / rate, -jnp.sum(above + below, axis=0)
+        return points + (above - below) / rate, -sum_rows(above + below)
 
     def _inverse(self, references: Array) -> tuple[Array, Array]:
+        xp = namespace(references)
         lower, upper, rate = self.lower[:, None], self.upper[:, None], self.rate[:, None]
         near_lower = references - lower < upper - references
-        depth = rate * jnp.where(near_lower, references - lower, upper - references)
-        depth = jnp.minimum(depth, 50)
-        gap = jax.nn.softplus(depth)
-        at_wall = jnp.where(near_lower, lower + gap / rate, upper - gap / rate)
-        return jnp.where(depth < 50, at_wall, references), jnp.sum(depth - gap, axis=0)
+        depth = rate * xp.where(near_lower, references - lower, upper - references)
+        depth = xp.minimum(depth, 50)
+        gap = softplus(depth)
+        at_wall = xp.where(near_lower, lower + gap / rate, upper - gap / rate)
+        return xp.where(depth < 50, at_wall, references), sum_rows(depth - gap)
 
 
 class Located(NamedTuple):
@@ -117,9 +122,13 @@ class Box(Map):
         return cast(Walls, cast(Composition, self.transport).maps[1])
 
     def locate(self, points: AnyArray) -> Located:
-        positions, log_dets, wall_log_dets = blockwise(_locate, self, points)
+        positions, log_dets, wall_log_dets = chunkwise(_locate, self, points)
         within = (positions > self.lower[:, None]) & (positions < self.upper[:, None])
         return Located(points, positions, log_dets, wall_log_dets, within.all(axis=0))
+
+    def place(self, positions: AnyArray) -> Located:
+        """The same, from columns within the bounds."""
+        return self.locate(self._forward(positions)[0])
 
     def contains(self, point: Array) -> Array:
         """Strictly: rounding can put an image on a bound."""
@@ -132,9 +141,22 @@ class Box(Map):
         return self.transport._inverse(references)
 
 
-def _locate(box: Box, points: Array) -> tuple[Array, Array, Array]:
-    walled, wall_log_dets = box.walls._inverse(points)
-    positions, log_dets = cast(Composition, box.transport).maps[0]._inverse(walled)
+def _locate(box: Box, points: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
+    xp, unbounding, walls = namespace(points), cast(Composition, box.transport).maps[0], box.walls
+
+    def through(bounded: Any, columns: AnyArray) -> tuple[AnyArray, AnyArray]:
+        has_bounds = (xp.isfinite(bounded.lower) | xp.isfinite(bounded.upper)).any()
+        if xp.size_hint(has_bounds, True):
+            return bounded._inverse(columns)
+        return columns, xp.zeros_like(columns[0])
+
+    walled, wall_log_dets = through(walls, points)
+    positions, log_dets = through(unbounding, walled)
+    # exp(log(bound)) may round to within the bound, and all space past that wall would follow it.
+    positions = xp.where(walled >= walls.upper[:, None], box.upper[:, None], positions)
+    positions = xp.where(walled <= walls.lower[:, None], box.lower[:, None], positions)
+    # Rounded as the model will see them, which may put them on a bound.
+    positions = positions.astype(working_dtype()).astype(points.dtype)
     return positions, log_dets + wall_log_dets, wall_log_dets
 
 

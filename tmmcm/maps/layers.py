@@ -2,18 +2,58 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from tmmcm.arrays import entry, namespace, sum_rows
 from tmmcm.maps.base import Map, matmul
 from tmmcm.maps.spline import Spline
+from tmmcm.types import AnyArray
 
 MARGINAL_KNOTS = 21
 MARGINAL_REACH = 5.0
 MARGINAL_SPACING = 2 * MARGINAL_REACH / (MARGINAL_KNOTS - 1)
+_SPARSE = 0.4  # The share of terms in use, below which it pays to pick them out.
+_Mapped = tuple[Array, Array]  # Columns, and the log determinant at each.
+
+
+@cache
+def _pairs(count: int) -> tuple[AnyArray, AnyArray]:
+    # JAX remembers the type that it gave an array, also when its precision is switched.
+    later, earlier = np.array(np.tril_indices(count), np.int32)
+    return later, earlier
+
+
+def pair_products(rows: AnyArray) -> AnyArray:
+    """rows[j] rows[k] for k = 0, 1, ... and j <= k, so that those of fewer rows come first."""
+    later, earlier = _pairs(len(rows))
+    if not isinstance(rows, np.ndarray):
+        return rows[later] * rows[earlier]
+    products = np.empty((len(later), *rows.shape[1:]), rows.dtype)
+    for k, start in enumerate(np.flatnonzero(earlier == 0).tolist()):  # In one pass, not three.
+        np.multiply(rows[: k + 1], rows[k], products[start : start + k + 1])
+    return products
+
+
+def quadratics(coefficients: AnyArray, rows: AnyArray) -> AnyArray:
+    """`coefficients` times the `pair_products` of `rows`, or of each of a stack of them."""
+    xp, pairs, rows = namespace(rows), _pairs(rows.shape[-2]), rows.swapaxes(0, -2)
+    coefficients = coefficients[..., : len(pairs[0])]
+    is_used = coefficients.reshape(-1, len(pairs[0])).any(axis=0)
+    if not xp.size_hint(is_used.sum() < _SPARSE * len(is_used), False):
+        return matmul(coefficients, pair_products(rows).swapaxes(0, -2))
+    coefficients, later, earlier = xp.among(is_used, coefficients, *pairs)
+    return matmul(coefficients, (rows[later] * rows[earlier]).swapaxes(0, -2))
+
+
+def with_ones(rows: AnyArray) -> AnyArray:
+    xp, (*stack, _, count) = namespace(rows), rows.shape
+    return xp.concatenate([xp.ones((*stack, 1, count), rows.dtype), rows], axis=-2)
 
 
 @jax.tree_util.register_dataclass
@@ -30,22 +70,21 @@ class Conditional:
     centre: Array
     whiten: Array  # A row and column of zeros stand for a parent that does not exist.
     input_range: Array
-    # With e = (1, inputs...) and q the products e[j] e[k] for k = 0, 1, ... and j <= k, the mean
-    # is e @ coefficients[:-1] @ q and the log scale is coefficients[-1] @ q.
+    # With e = (1, inputs...) and q its `pair_products`, the mean is e @ coefficients[:-1] @ q
+    # and the log scale is coefficients[-1] @ q.
     coefficients: Array
     slope: Array  # Of the mean, beyond the range.
     scale_range: Array
 
     def __call__(self, points: Array) -> tuple[Array, Array]:
-        inputs = matmul(self.whiten, points[self.parents] - self.centre[:, None])
-        clipped = jnp.clip(inputs, self.input_range[0, :, None], self.input_range[1, :, None])
-        padded = jnp.concatenate([jnp.ones_like(inputs[:1]), clipped])
-        later, earlier = np.tril_indices(len(padded))
-        factors = matmul(self.coefficients, padded[later] * padded[earlier])
-        # Written as sums of rows, these fuse into one loop; a reduction is several times slower.
-        mean = sum((factors[k] * padded[k] for k in range(1, len(padded))), start=factors[0])
-        mean += sum(self.slope[k] * (inputs[k] - clipped[k]) for k in range(len(inputs)))
-        return mean, jnp.clip(factors[-1], self.scale_range[0], self.scale_range[1])
+        xp = namespace(points)
+        own = slice(xp.size_hint(self.whiten.any(axis=1).sum(), len(self.parents)))
+        inputs = matmul(self.whiten[own, own], points[self.parents[own]] - self.centre[own, None])
+        clipped = xp.clip(inputs, self.input_range[0, own, None], self.input_range[1, own, None])
+        factors = quadratics(self.coefficients, with_ones(clipped))
+        rises = factors[1:][own] * clipped + self.slope[own, None] * (inputs - clipped)
+        log_scale = xp.clip(factors[-1], self.scale_range[0], self.scale_range[1])
+        return factors[0] + sum_rows(rises), log_scale
 
 
 @jax.tree_util.register_dataclass
@@ -60,27 +99,29 @@ class ShiftAndScale(Map):
         return self.conditionals.variable.shape[-1]
 
     def _forward(self, points: Array) -> tuple[Array, Array]:
-        def standardise(done: Array, conditional: Conditional) -> tuple[Array, Array]:
-            mean, log_scale = conditional(points)
-            residual = (points[conditional.variable] - mean) * jnp.exp(-log_scale)
-            return done.at[conditional.variable].set(residual), -log_scale
+        xp = namespace(points)
 
-        references, log_slopes = jax.lax.scan(standardise, points, self.conditionals)
-        return references, jnp.sum(log_slopes, axis=0)
+        def standardise(state: _Mapped, conditional: Conditional) -> _Mapped:
+            (done, log_det), (mean, log_scale) = state, conditional(points)
+            residual = (points[conditional.variable] - mean) * xp.exp(-log_scale)
+            return xp.append_row(done, conditional.variable, residual), log_det - log_scale
+
+        return xp.scan(standardise, _blank(points), self.conditionals)
 
     def _inverse(self, references: Array) -> tuple[Array, Array]:
-        def restore(points: Array, conditional: Conditional) -> tuple[Array, Array]:
-            mean, log_scale = conditional(points)
-            value = mean + references[conditional.variable] * jnp.exp(log_scale)
-            return points.at[conditional.variable].set(value), log_scale
+        xp = namespace(references)
 
-        points, log_slopes = jax.lax.scan(restore, jnp.zeros_like(references), self.conditionals)
-        return points, jnp.sum(log_slopes, axis=0)
+        def restore(state: _Mapped, conditional: Conditional) -> _Mapped:
+            (points, log_det), (mean, log_scale) = state, conditional(state[0])
+            value = mean + references[conditional.variable] * xp.exp(log_scale)
+            return xp.append_row(points, conditional.variable, value), log_det + log_scale
+
+        return xp.scan(restore, _blank(references), self.conditionals)
 
 
-def marginal_spline(values: Array, slopes: Array) -> Spline:
-    first_knot, spacing = jnp.asarray(-MARGINAL_REACH), jnp.asarray(MARGINAL_SPACING)
-    return Spline(first_knot, spacing, values[:, None], slopes[:, None])
+def _blank(columns: Array) -> _Mapped:
+    xp = namespace(columns)
+    return xp.zeros_like(columns), xp.zeros_like(columns[0])
 
 
 @jax.tree_util.register_dataclass
@@ -95,24 +136,25 @@ class Marginal(Map):
     def dimension(self) -> int:
         return self.slopes.shape[-2]
 
+    @property
+    def _spline(self) -> Spline:
+        values, slopes = self.values.T[..., None], self.slopes.T[..., None]
+        return Spline(-MARGINAL_REACH, MARGINAL_SPACING, values, slopes)
+
     def _forward(self, points: Array) -> tuple[Array, Array]:
-        references, slopes = jax.vmap(lambda v, s, x: marginal_spline(v, s).evaluate(x))(
-            self.values, self.slopes, points
-        )
-        return references, jnp.sum(jnp.log(slopes), axis=0)
+        references, slopes = self._spline.evaluate(points)
+        return references, sum_rows(namespace(points).log(slopes))
 
     def _inverse(self, references: Array) -> tuple[Array, Array]:
-        points, slopes = jax.vmap(lambda v, s, y: marginal_spline(v, s).invert(y))(
-            self.values, self.slopes, references
-        )
-        return points, -jnp.sum(jnp.log(slopes), axis=0)
+        points, slopes = self._spline.invert(references)
+        return points, -sum_rows(namespace(references).log(slopes))
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Stack(Map):
-    """Layers of one shape, stacked along a first axis. Only the `active` ones are applied, so
-    the depth can follow the data while everything compiled for the map stays valid."""
+    """Layers of one shape, stacked along a first axis. Only the `active` ones, which come first,
+    are applied, so the depth can follow the data while compiled code stays valid."""
 
     layers: Map
     active: Array
@@ -121,20 +163,43 @@ class Stack(Map):
     def dimension(self) -> int:
         return self.layers.dimension
 
-    def _scan(
-        self, apply: Callable[[Map, Array], tuple[Array, Array]], columns: Array, reverse: bool
-    ) -> tuple[Array, Array]:
-        def step(columns: Array, entry: tuple[Map, Array]) -> tuple[Array, Array]:
-            layer, active = entry
-            return jax.lax.cond(
-                active, apply, lambda _, x: (x, jnp.zeros_like(x[0])), layer, columns
-            )
-
-        columns, log_dets = jax.lax.scan(step, columns, (self.layers, self.active), reverse=reverse)
-        return columns, jnp.sum(log_dets, axis=0)
-
     def _forward(self, points: Array) -> tuple[Array, Array]:
-        return self._scan(lambda layer, x: layer._forward(x), points, reverse=False)
+        return _apply(self, points, False)
 
     def _inverse(self, references: Array) -> tuple[Array, Array]:
-        return self._scan(lambda layer, x: layer._inverse(x), references, reverse=True)
+        return _apply(self, references, True)
+
+
+def _through_layers(repeat: Callable, stack: Stack, columns: AnyArray, inverts: bool) -> _Mapped:
+    depth = stack.active.sum()
+
+    def step(index: AnyArray, state: _Mapped) -> _Mapped:
+        layer = entry(stack.layers, depth - 1 - index if inverts else index)
+        columns, log_det = (layer._inverse if inverts else layer._forward)(state[0])
+        return columns, state[1] + log_det
+
+    return repeat(depth, step, (columns, namespace(columns).zeros_like(columns[0])))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(2,))
+def _traced_layers(stack: Stack, columns: Array, inverts: bool) -> _Mapped:
+    return _through_layers(namespace(columns).repeat, stack, columns, inverts)
+
+
+@_traced_layers.defjvp
+def _differentiated_layers(inverts: bool, primals: Any, tangents: Any) -> Any:
+    """Reverse mode needs a loop of fixed length, in which vmap would run every layer."""
+
+    def repeat(depth: Array, step: Callable, state: _Mapped) -> _Mapped:
+        def step_if_active(index: Array, state: _Mapped) -> _Mapped:
+            return jax.lax.cond(index < depth, partial(step, index), lambda same: same, state)
+
+        return jax.lax.fori_loop(0, len(primals[0].active), step_if_active, state)
+
+    return jax.jvp(partial(_through_layers, repeat, inverts=inverts), primals, tangents)
+
+
+def _apply(stack: Stack, columns: AnyArray, inverts: bool) -> _Mapped:
+    if isinstance(columns, np.ndarray):
+        return _through_layers(namespace(columns).repeat, stack, columns, inverts)
+    return _traced_layers(jax.tree.map(jnp.asarray, stack), columns, inverts)

@@ -3,13 +3,11 @@
 from dataclasses import dataclass
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from tmmcm.arrays import namespace
 from tmmcm.maps.affine import Affine
-from tmmcm.maps.base import matmul
+from tmmcm.maps.layers import pair_products, quadratics, with_ones
 from tmmcm.types import AnyArray
 
 _MAX_PARENTS = 10  # The terms grow as their square.
@@ -24,13 +22,13 @@ def num_terms(num_parents: AnyArray) -> AnyArray:
     return (num_parents + 1) * (num_parents + 2) // 2
 
 
+def _parents(axes: AnyArray, count: AnyArray) -> AnyArray:
+    return with_ones(namespace(axes).clip(axes[..., :count, :], -_REACH, _REACH))
+
+
 def quadratic_terms(axes: AnyArray) -> AnyArray:
     """The monomials of the first axes, ordered so that those of fewer axes come first."""
-    xp = namespace(axes)
-    parents = xp.clip(axes[: num_parents(len(axes))], -_REACH, _REACH)
-    padded = xp.concatenate([xp.ones_like(axes[:1]), parents])
-    later, earlier = np.tril_indices(len(padded))
-    return padded[later] * padded[earlier]
+    return pair_products(_parents(axes, num_parents(len(axes))))
 
 
 @jax.tree_util.register_dataclass
@@ -48,25 +46,24 @@ class Patch:
 
     @property
     def log_det(self) -> Array:
-        return self.frame.log_det - jnp.sum(jnp.log(self.scales), axis=-1)
+        return self.frame.log_det - namespace(self.scales).log(self.scales).sum(axis=-1)
 
     def forward(self, points: Array) -> Array:
-        """The references of columns under one patch."""
-        axes = self.frame._forward(points)[0]
-        return (axes - matmul(self.bends, quadratic_terms(axes))) / self.scales[:, None]
+        """(patch, dimension, point): the references of the same columns under every patch."""
+        axes = self.frame.whitened(points)
+        bends = quadratics(self.bends, _parents(axes, num_parents(len(points))))
+        return (axes - bends) / self.scales[..., None]
 
     def inverse(self, choices: Array, references: Array) -> Array:
-        """The point of each column under its own choice among stacked patches."""
-        residuals, parents = references.T * self.scales[choices], num_parents(len(references))
+        """The point of each column under its own choice of patch."""
+        xp, count = namespace(references), num_parents(len(references))
 
-        def bend(axes: Array, bends: Array) -> Array:
-            return jnp.sum(bends * quadratic_terms(axes.T).T[:, None], axis=-1)
+        def settle(axis: AnyArray, axes: Array) -> Array:
+            terms = pair_products(_parents(axes, xp.size_hint(axis, count)))
+            bend = xp.matmul_each(self.bends[:, axis, None, : len(terms)], choices, terms)[0]
+            return xp.append_row(axes, axis, axes[axis] + bend)
 
-        def settle(axis: Array, axes: Array) -> Array:
-            return axes.at[:, axis].add(bend(axes, self.bends[choices, axis, None])[:, 0])
-
-        axes = jax.lax.fori_loop(0, parents, settle, residuals)
-        axes = axes.at[:, parents:].add(bend(axes, self.bends[:, parents:][choices]))
-        return (
-            self.frame.centre[choices] + jnp.sum(self.frame.colour[choices] * axes[:, None], -1)
-        ).T
+        axes = xp.repeat(count, settle, references * self.scales.T[:, choices])
+        later = axes[count:] + xp.matmul_each(self.bends[:, count:], choices, quadratic_terms(axes))
+        axes = xp.concatenate([axes[:count], later])
+        return self.frame.centre.T[:, choices] + xp.matmul_each(self.frame.colour, choices, axes)

@@ -3,18 +3,23 @@
 The slope is linear between knots and constant beyond them, so the function is piecewise
 quadratic with linear tails, and its inverse has a closed form.
 
-`values` and `slopes` are (knots, count), or (knots, 1) for one function shared by all points.
+`values` and `slopes` have the knots along their first axis, and the others broadcast against the
+points.
 """
 
+from math import prod
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+
+from tmmcm.arrays import namespace
 
 
 class Spline(NamedTuple):
-    first_knot: Array
-    spacing: Array
+    first_knot: Array | float
+    spacing: Array | float
     values: Array
     slopes: Array
 
@@ -30,34 +35,33 @@ class Spline(NamedTuple):
 
     def _piece(self, index: Array) -> tuple[Array, Array, Array]:
         """Value, slope and curvature at the left end of piece `index`."""
-
-        def pick(table: Array) -> Array:
-            if table.shape[1] == 1:
-                return table[:, 0].at[index].get(mode="promise_in_bounds")
-            return jnp.take_along_axis(table, index[None], axis=0, mode="clip")[0]
-
+        xp, shape = namespace(index), self.slopes.shape[1:]
+        places = index * prod(shape) + np.arange(prod(shape), dtype=index.dtype).reshape(shape)
         curvatures = (self.slopes[1:] - self.slopes[:-1]) / self.spacing
-        return pick(self.values), pick(self.slopes), pick(curvatures)
+        tables = self.values, self.slopes, curvatures
+        value, slope, curvature = (xp.take(table, places, mode="clip") for table in tables)
+        return value, slope, curvature
 
     def evaluate(self, x: Array) -> tuple[Array, Array]:
         """The function and its slope at `x`."""
-        offset = x - self.first_knot
+        xp, offset = namespace(x), x - self.first_knot
         last = self.slopes.shape[0] - 2
-        index = jnp.clip(jnp.floor(offset / self.spacing).astype(jnp.int32), 0, last)
-        value, slope, curvature = self._piece(index)
+        index = xp.floor(xp.fmin(xp.fmax(offset / self.spacing, 0), last))
+        value, slope, curvature = self._piece(index.astype(int))
         step = offset - index * self.spacing
-        inside = jnp.clip(step, 0, self.spacing)
+        inside = xp.clip(step, 0, self.spacing)
         end_slope = slope + curvature * inside
         return value + 0.5 * (slope + end_slope) * inside + end_slope * (step - inside), end_slope
 
     def invert(self, y: Array) -> tuple[Array, Array]:
         """The x at which the function is `y`, and the slope there."""
-        index = jnp.sum(self.values[1:-1] <= y, axis=0, dtype=jnp.int32)
+        xp = namespace(y)
+        index = xp.sum(self.values[1:-1] <= y, axis=0, dtype=np.int16).astype(int)
         value, slope, curvature = self._piece(index)
         right_slope = slope + curvature * self.spacing
-        rise = jnp.clip(y - value, 0, 0.5 * (slope + right_slope) * self.spacing)
+        rise = xp.clip(y - value, 0, 0.5 * (slope + right_slope) * self.spacing)
         # Rounding may take the square below what the piece can reach, even below zero.
-        smallest = 0.25 * jnp.minimum(slope, right_slope) ** 2
-        end_slope = jnp.sqrt(jnp.maximum(slope**2 + 2 * curvature * rise, smallest))
+        smallest = 0.25 * xp.minimum(slope, right_slope) ** 2
+        end_slope = xp.sqrt(xp.maximum(slope**2 + 2 * curvature * rise, smallest))
         step = 2 * rise / (slope + end_slope) + (y - value - rise) / end_slope
         return self.first_knot + index * self.spacing + step, end_slope

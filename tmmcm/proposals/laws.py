@@ -3,7 +3,7 @@
 from math import lgamma, log, pi
 from typing import NamedTuple
 
-from tmmcm.arrays import namespace, squared_norms
+from tmmcm.arrays import namespace, squared_norms, sum_rows
 from tmmcm.types import AnyArray
 
 FREEDOM = 4  # Of every Student t here; the closed forms below hold for this value alone.
@@ -61,4 +61,4 @@ class FewWide(NamedTuple):
         base = 1 / (1 + squares / (FREEDOM * _WIDE_SCALE**2))
         wide = share * 3 / (8 * _WIDE_SCALE) * base * base * xp.sqrt(base)
         narrow = (1 - share) / (2 * pi) ** 0.5 * xp.exp(xp.maximum(-0.5 * squares, -80))
-        return xp.log(wide + narrow).sum(axis=0)
+        return sum_rows(xp.log(wide + narrow))

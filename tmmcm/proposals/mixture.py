@@ -7,14 +7,13 @@ heavy-tailed law as well as the normal.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from tmmcm.arrays import entry, namespace, squared_norms
-from tmmcm.maps.blocks import blockwise
+from tmmcm.arrays import entry, log_add, log_sum, namespace, squared_norms
+from tmmcm.maps.blocks import blockwise, chunkwise
 from tmmcm.maps.layers import Stack
 from tmmcm.maps.patches import Patch
 from tmmcm.proposals.laws import FewWide, Normal, Student
@@ -25,6 +24,10 @@ MAP_HEAVY_SHARES = np.array([0.1, 0.4])
 PATCH_HEAVY_SHARE = 0.3
 NUM_MAPS = len(MAP_HEAVY_SHARES)
 _SLACK = 0.5  # Nats, so that rounding breaks no bound.
+# Parts times coordinates. XLA scores them faster than NumPy, but takes a second to compile.
+_COMPILED_ABOVE = 4e6
+_GROUP_NUMBERS = 100_000  # Patches are scored in groups, whose terms fit the cache.
+_TRACED_GROUP = 4  # At most, since it is not known how many are in use.
 
 
 @jax.tree_util.register_dataclass
@@ -61,75 +64,118 @@ class Mixture:
             points = xp.apply_where(is_heavy & mask, widen, points, points)
 
         def through_map(index: AnyArray, columns: AnyArray) -> AnyArray:
-            invert = partial(blockwise, _invert_map, (self.maps, index))
+            invert = partial(chunkwise, _invert_map, (self.maps, index))
             return xp.apply_where(parts == index, invert, columns, columns)
 
         # The last row goes in as the number of a patch, and comes out as a log density.
         columns = xp.concatenate([points, (parts - NUM_MAPS)[None].astype(points.dtype)])
-        through_patches = partial(blockwise, _invert_patches, self.patches)
+        through_patches = partial(chunkwise, _invert_patches, self.patches)
         columns = xp.apply_where(is_patch, through_patches, columns, columns)
         columns = xp.repeat(NUM_MAPS, through_map, columns)
         return columns[:-1], columns[-1] + xp.log(self.shares[parts] / edges[-1]) - _SLACK
 
-    def log_parts(self, points: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
-        """The log density of each part, that of the whole, and the squared radius in the
-        reference space of the part that is nearest."""
-        return blockwise(_log_parts, self, points)
+    def log_map(self, index: AnyArray, points: AnyArray) -> AnyArray:
+        return chunkwise(_score_map, (self.maps, index), points)[0]
+
+    def log_patches(self, points: AnyArray) -> AnyArray:
+        """(patch, point), with -inf for a patch that has no share."""
+        return self._apply(_score_patches, points)[0]
+
+    def log_parts(self, points: AnyArray) -> AnyArray:
+        """The same for all the parts."""
+        return self._apply(_score_parts, points)[0]
+
+    def log_blend(self, log_parts: AnyArray) -> AnyArray:
+        """The log density of the whole, from `log_parts`."""
+        xp = namespace(log_parts)
+        used, shares = xp.among(self.shares > 0, np.arange(len(log_parts)), self.shares)
+        return log_sum(log_parts[used] + xp.log(shares / shares.sum())[:, None])
 
     def log_prob(self, points: AnyArray) -> AnyArray:
-        return blockwise(_log_parts, self, points, lambda outputs: outputs[1])
+        return self._apply(_log_prob, points)
+
+    def squared_radii(self, points: AnyArray) -> AnyArray:
+        """In the reference space of the part that is nearest."""
+        return chunkwise(_score_parts, self, points)[1]
+
+    def _apply(self, function: Callable[["Mixture", AnyArray], Any], points: AnyArray) -> Any:
+        xp = namespace(points)
+        is_heavy = xp.size_hint((self.shares > 0).sum() * points.size > _COMPILED_ABOVE, False)
+        return (blockwise if is_heavy else chunkwise)(function, self, points)
 
 
-def _invert_map(choice: tuple[Stack, Array], columns: Array) -> Array:
+def _invert_map(choice: tuple[Stack, AnyArray], columns: AnyArray) -> AnyArray:
     points, log_dets = entry(*choice)._inverse(columns[:-1])
-    return jnp.vstack([points, _log_law_of_map(columns[:-1], choice[1]) - log_dets])
+    log_probs = _log_law_of_map(columns[:-1], choice[1]) - log_dets
+    return namespace(columns).concatenate([points, log_probs[None]])
 
 
-def _invert_patches(patches: Patch, columns: Array) -> Array:
-    references, choices = columns[:-1], columns[-1].astype(jnp.int32)
+def _invert_patches(patches: Patch, columns: AnyArray) -> AnyArray:
+    references, choices = columns[:-1], columns[-1].astype(int)
     log_probs = _log_law_of_patch(references) + patches.log_det[choices]
-    return jnp.vstack([patches.inverse(choices, references), log_probs])
+    return namespace(columns).concatenate([patches.inverse(choices, references), log_probs[None]])
 
 
-def _log_blend(references: Array, heavy: Student | FewWide, share: Array | float) -> Array:
-    return jnp.logaddexp(
-        jnp.log1p(-share) + Normal().log_prob(references),
-        jnp.log(share) + heavy.log_prob(references),
+def _log_law(references: AnyArray, heavy: Student | FewWide, share: AnyArray) -> AnyArray:
+    xp = namespace(references)
+    return log_add(
+        xp.log1p(-share) + Normal().log_prob(references), xp.log(share) + heavy.log_prob(references)
     )
 
 
-def _log_law_of_map(references: Array, index: Array) -> Array:
-    return _log_blend(references, FewWide(), jnp.array(MAP_HEAVY_SHARES)[index])
+def _log_law_of_map(references: AnyArray, index: AnyArray) -> AnyArray:
+    share = namespace(references).asarray(MAP_HEAVY_SHARES, references.dtype)[index]
+    return _log_law(references, FewWide(), share)
 
 
-def _log_law_of_patch(references: Array) -> Array:
-    return _log_blend(references, Student(), PATCH_HEAVY_SHARE)
+def _log_law_of_patch(references: AnyArray) -> AnyArray:
+    return _log_law(references, Student(), PATCH_HEAVY_SHARE)
 
 
-def _log_parts(mixture: Mixture, points: Array) -> tuple[Array, Array, Array]:
-    shares = mixture.shares / jnp.sum(mixture.shares)
-    order = jnp.argsort(~(shares > 0), stable=True)
+def _scores(references: AnyArray, log_probs: AnyArray) -> tuple[AnyArray, AnyArray]:
+    xp = namespace(references)
+    return xp.fmax(log_probs, -np.inf), xp.fmin(squared_norms(references), np.inf)
 
-    def of_map(part: Array) -> tuple[Array, Array]:
-        references, log_det = entry(mixture.maps, part)._forward(points)
-        return references, _log_law_of_map(references, part) + log_det
 
-    def of_patch(part: Array) -> tuple[Array, Array]:
-        patch = entry(mixture.patches, part - NUM_MAPS)
-        references = patch.forward(points)
-        return references, _log_law_of_patch(references) + patch.log_det
+def _score_map(choice: tuple[Stack, AnyArray], points: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """Log densities, and squared radii in reference space."""
+    references, log_dets = entry(*choice)._forward(points)
+    return _scores(references, _log_law_of_map(references, choice[1]) + log_dets)
 
-    def add(score: Callable, rank: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        (log_parts, total, radii), part = state, order[rank]
-        references, log_probs = score(part)
-        log_probs = jnp.fmax(log_probs, -jnp.inf)
-        return (
-            log_parts.at[part].set(log_probs),
-            jnp.logaddexp(total, log_probs + jnp.log(shares[part])),
-            jnp.fmin(radii, squared_norms(references)),
+
+def _score_patches(mixture: Mixture, points: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """The log density of each patch, and the least squared radius."""
+    xp, patches, shares = namespace(points), mixture.patches, mixture.shares[NUM_MAPS:]
+    order, count = xp.argsort(~(shares > 0), stable=True), (shares > 0).sum()
+    most = xp.size_hint(xp.maximum(count, 1), min(_TRACED_GROUP, len(shares)))
+    size = min(max(_GROUP_NUMBERS // (patches.bends.shape[-1] * max(points.shape[1], 1)), 1), most)
+
+    def add(number: AnyArray, state: tuple[AnyArray, AnyArray]) -> tuple[AnyArray, AnyArray]:
+        own = order[xp.minimum(number * size, xp.maximum(count - size, 0)) + np.arange(size)]
+        some, is_used = entry(patches, own), shares[own, None] > 0
+        references = some.forward(points).swapaxes(0, 1)
+        log_probs, radii = _scores(
+            references, _log_law_of_patch(references) + some.log_det[:, None]
         )
+        log_parts = xp.append_row(state[0], own, xp.where(is_used, log_probs, -np.inf))
+        return log_parts, xp.minimum(state[1], xp.where(is_used, radii, np.inf).min(axis=0))
 
-    nothing = jnp.full((len(shares), points.shape[1]), -jnp.inf, points.dtype)
-    num_maps, num_parts = jnp.sum(shares[:NUM_MAPS] > 0), jnp.sum(shares > 0)
-    state = jax.lax.fori_loop(0, num_maps, partial(add, of_map), (nothing, nothing[0], -nothing[0]))
-    return jax.lax.fori_loop(num_maps, num_parts, partial(add, of_patch), state)
+    nothing = xp.full((len(shares), points.shape[1]), -np.inf, points.dtype)
+    return xp.repeat(-(-count // size), add, (nothing, -nothing[0]))
+
+
+def _score_parts(mixture: Mixture, points: AnyArray) -> tuple[AnyArray, AnyArray]:
+    xp = namespace(points)
+    far = xp.full(points.shape[1], np.inf, points.dtype)
+
+    def of_map(index: AnyArray) -> tuple[AnyArray, AnyArray]:
+        is_used = mixture.shares[index] > 0
+        return xp.when(is_used, lambda _: _score_map((mixture.maps, index), points), (-far, far))
+
+    log_maps, radii = xp.tabulate(of_map, NUM_MAPS)
+    log_patches, nearest = _score_patches(mixture, points)
+    return xp.concatenate([log_maps, log_patches]), xp.minimum(radii.min(axis=0), nearest)
+
+
+def _log_prob(mixture: Mixture, points: AnyArray) -> AnyArray:
+    return mixture.log_blend(_score_parts(mixture, points)[0])

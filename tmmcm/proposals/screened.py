@@ -112,7 +112,9 @@ class Proposal:
         """In the coordinates without bounds, and up to a constant: the pass rate."""
         return sum(self.score(located))
 
-    def _candidates(self, key: AnyArray, count: int) -> tuple[Located, AnyArray, AnyArray]:
+    def _candidates(
+        self, key: AnyArray, count: int, is_scored: bool
+    ) -> tuple[Located, AnyArray, AnyArray]:
         xp = namespace(key)
         draw_key, keep_key = xp.split_key(key)
         # Rounded first, so that the point that is scored is the point that is evaluated.
@@ -122,18 +124,23 @@ class Proposal:
         heights = self._heights(located.points)
         # The whole mixture is dear, and most draws are lost by the bound alone.
         may_pass = log_uniforms < self._log_keeps(located, heights, bounds)
+        if not is_scored and self.screen is None:
+            return located, bounds, may_pass & xp.isfinite(bounds)
         log_probs, log_keeps = self._score(located, heights, may_pass)
         return located, log_probs + log_keeps, log_uniforms < log_keeps
 
-    def sample(self, key: AnyArray, count: int) -> Batch:
-        """`count` independent draws that the screen has kept."""
+    def sample(self, key: AnyArray, count: int, is_scored: bool = True) -> Batch:
+        """`count` independent draws that the screen has kept. Unless the batch `is_scored`, its
+        log densities are not to be used."""
         xp = namespace(key)
 
         def add_block(state: tuple[AnyArray, Batch]) -> tuple[AnyArray, Batch]:
             filled, batch = state
             wanted = xp.minimum(1.03 * (count - filled) / self.pass_rate + 16, _LARGEST_BLOCK)
             size = xp.size_hint(wanted, max(count // 4, 1 if self.screen is None else _LEAST_BLOCK))
-            located, log_probs, is_kept = self._candidates(xp.fold_in(key, batch.num_drawn), size)
+            located, log_probs, is_kept = self._candidates(
+                xp.fold_in(key, batch.num_drawn), size, is_scored
+            )
             has_given_up = batch.num_drawn > min(_MOST_CANDIDATES * count, 2**29)
             log_probs = xp.where(is_kept, log_probs, np.inf)
             located = located._replace(is_inside=is_kept)

@@ -13,7 +13,7 @@ from jax import Array
 
 from tmmcm.maps.affine import Affine
 from tmmcm.maps.base import matmul
-from tmmcm.maps.blocks import blockwise
+from tmmcm.maps.blocks import blockwise, runs_long
 from tmmcm.types import AnyArray
 
 WIDTH = 48
@@ -47,7 +47,7 @@ def _affine(matrix: Array, columns: Array) -> Array:
 
 
 def _activate(x: Array) -> Array:
-    return x * jnp.tanh(x) * 0.5 + 0.5 * x
+    return x * (0.5 + 0.5 * jnp.tanh(x))
 
 
 @jax.tree_util.register_dataclass
@@ -64,6 +64,7 @@ class Surrogate:
         """What the network has learned to look at."""
         return self.network.features(self._inputs(points)).astype(points.dtype)
 
+    @runs_long
     def log_density(self, points: Array) -> Array:
         value, log_odds = self.network(self._inputs(points))
         value += jax.nn.log_sigmoid(log_odds + _VALID_MARGIN)

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from tmmcm.arrays import entry, namespace, squared_norms, working_dtype
-from tmmcm.fitting.moments import Gaussian
+from tmmcm.fitting.moments import Gaussian, log_normal_at
 from tmmcm.fitting.weights import temper
 from tmmcm.maps.bounds import Box, Located
 from tmmcm.types import AnyArray
@@ -59,7 +59,7 @@ def _ascend(plan: Plan, ascent: Ascent, points: AnyArray, log_targets: AnyArray)
     xp, gaussian, (dimension, count) = namespace(points), ascent.summit.gaussian, points.shape
     is_finite, reach = xp.isfinite(log_targets), float(np.finfo(working_dtype()).max) ** 0.45
     steps = xp.where(is_finite, gaussian.whiten(points), 0)
-    log_weights = xp.where(is_finite, log_targets - gaussian.log_prob(points), -np.inf)
+    log_weights = log_targets - log_normal_at(steps) + gaussian.log_volume
     weights, power = temper(log_weights, _SELECTED_SHARE * count)
 
     size, shift = 1 / (weights @ weights), steps @ weights
@@ -136,10 +136,12 @@ def is_heavy(summits: Summit) -> AnyArray:
 
 
 def owners(summits: Summit, points: AnyArray) -> AnyArray:
-    """(summit, point): whether the summit is a heavy one that covers the point."""
-    xp = namespace(points)
-    is_covered = xp.tabulate(lambda i: _covers(entry(summits.gaussian, i), points), MAX_SUMMITS)
-    return is_covered & is_heavy(summits)[:, None]
+    """(summit, point): whether the summit is a heavy one that covers the point. The rows of the
+    others, which come last, may be left out."""
+    xp, counts = namespace(points), is_heavy(summits)
+    size = xp.size_hint(xp.maximum(counts.sum(), 1), MAX_SUMMITS)
+    is_covered = xp.tabulate(lambda i: _covers(entry(summits.gaussian, i), points), size)
+    return is_covered & counts[:size, None]
 
 
 def has_reached(summits: Summit, ascent: Ascent) -> AnyArray:

@@ -37,7 +37,7 @@ def of_trail(index: AnyArray) -> AnyArray:
 
 
 def blank(summits: Summit) -> Mixture:
-    xp, top = namespace(summits.log_mass), entry(summits.gaussian, 0)
+    xp, top = namespace(summits.log_mass), entry(summits.gaussian, 0).as_map()
     patches = xp.copies(straight_patch(top), _NUM_PARTS - NUM_MAPS)
     return Mixture(xp.copies(linear_stack(top), NUM_MAPS), patches, xp.zeros(_NUM_PARTS))
 
@@ -55,20 +55,22 @@ def with_trail(
         patches, masses = fit_patches(patches, points, weights, claims, may_bend=False)
         shares = xp.put(0 * mixture.shares, parts[:count], masses)
         alone = Mixture(mixture.maps, xp.put_entry(mixture.patches, slots, patches), shares)
-        return patches, masses, claims_of(alone.log_parts(points)[0][parts[:count]], masses)
+        return patches, masses, claims_of(alone.log_patches(points)[slots], masses)
 
     claims = xp.put(xp.zeros((count, len(weights))), 0, 1)
     start = entry(mixture.patches, slots), xp.zeros(count), claims
     (patches, masses), _ = xp.attempt(lambda: xp.repeat(_EM_STEPS, improve, start)[:2], start[:2])
     patches = xp.put_entry(mixture.patches, slots, patches)
-    patches = xp.put_entry(patches, parts[-1] - NUM_MAPS, straight_patch(summit.gaussian))
+    patches = xp.put_entry(patches, parts[-1] - NUM_MAPS, straight_patch(summit.gaussian.as_map()))
     shares = xp.put(mixture.shares, parts, xp.append(masses, 0.1 * (index < MAX_SEARCHES)))
     return Mixture(mixture.maps, patches, shares)
 
 
 def completed(mixture: Mixture, summits: Summit, search_masses: AnyArray) -> Mixture:
     xp, shares = namespace(mixture.shares), mixture.shares
-    over_summits = xp.tabulate(lambda i: straight_patch(entry(summits.gaussian, i)), MAX_SUMMITS)
+    over_summits = xp.tabulate(
+        lambda i: straight_patch(entry(summits.gaussian, i).as_map()), MAX_SUMMITS
+    )
     slots = np.arange(_SUMMITS.start, _SUMMITS.stop) - NUM_MAPS
     is_found = (summits.log_mass > -np.inf) | (xp.arange(MAX_SUMMITS) == 0)
     shares = xp.put(shares, _SUMMITS, 0.3 * is_found / is_found.sum() ** 0.5)

@@ -95,7 +95,7 @@ def _joins_flood(found: Found, index: AnyArray) -> AnyArray:
     xp, mixture = namespace(found.mixture.shares), found.mixture
     own, parts = entry(found.testimony.witnesses, index), cover.of_trail(MAX_SEARCHES)
     flood = replace(mixture, shares=xp.put(0 * mixture.shares, parts, mixture.shares[parts]))
-    is_within = flood.log_parts(own.points)[2] < covered_radius(mixture.dimension)
+    is_within = flood.squared_radii(own.points) < covered_radius(mixture.dimension)
     is_as_heavy = xp.abs(own.log_evidence - found.summits.log_mass[0]) < SAME_MASS
     return is_as_heavy & (is_within.mean() > _LEAST_OVERLAP)
 

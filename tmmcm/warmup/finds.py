@@ -5,6 +5,7 @@ from tmmcm.fitting.weights import normalise
 from tmmcm.maps.bounds import Located
 from tmmcm.proposals.screened import Screen
 from tmmcm.types import AnyArray
+from tmmcm.warmup.frontier import STRIDE_SHARE
 from tmmcm.warmup.rounds import Learned
 
 # A point is a discovery if it is so many nats above the surrogate, and at most so many below the
@@ -27,13 +28,14 @@ def share_grown(
 
 
 def with_finds(
-    learned: Learned, frontier: Located, log_targets: AnyArray, growth: AnyArray
+    learned: Learned, frontier: Located, log_targets: AnyArray, growth: AnyArray, was_far: AnyArray
 ) -> Learned:
     xp, screen = namespace(log_targets), learned.proposal.screen
     assert screen is not None
     expected = screen.surrogate.predict(frontier.points)
     bar = xp.maximum(expected + _SURPRISE, screen.surrogate.offset - _DEPTH)
     share = (log_targets - frontier.wall_log_dets > bar).mean()
+    share /= 1 - was_far * STRIDE_SHARE  # Strides are long shots, and must not dilute the rest.
     return learned._replace(
         discoveries=share + _MEMORY[0] * (learned.discoveries - share),
         growth=growth + _MEMORY[1] * (learned.growth - growth),

@@ -6,7 +6,7 @@ import numpy as np
 
 from tmmcm.arrays import namespace
 from tmmcm.fitting.weights import reduce, temper
-from tmmcm.proposals.mixture import Mixture
+from tmmcm.proposals.mixture import NUM_MAPS, Mixture
 from tmmcm.proposals.screened import Proposal, Screen
 from tmmcm.types import AnyArray
 from tmmcm.warmup.cover import NUM_FITTED
@@ -18,6 +18,7 @@ _SCOUTED_SHARE = 0.5  # Of a fit's weight.
 _MOVED_PATCHES = 4  # In each round. Else the bulk keeps them all, and a later find gets none.
 _WILD_DRAWS = 30  # The heaviest are cut down, as they may be where the surrogate is wrong.
 _MOST_WILD = 30.0  # Nats above those, for the screen's level.
+_LEAP = 12.0  # Nats by which a fit that no round will test may raise a point, and be believed.
 _COVERED = 0.997  # Of the surrogate's mass, which the screen makes the kept draws follow.
 _UNSCREENED_SHARE = 0.1  # Of kept draws, for what the surrogate has wrongly ruled out.
 
@@ -26,7 +27,23 @@ def _num_free(dimension: int) -> int:
     return min(_FREE_DRAWS[0] * dimension, _FREE_DRAWS[1])
 
 
-def free_draws(key: AnyArray, proposal: Proposal, screen: Screen) -> tuple[AnyArray, ...]:
+def _is_believed(
+    proposal: Proposal, screen: Screen, points: AnyArray, is_wary: AnyArray
+) -> AnyArray:
+    """A fit may raise a mirage far from every point, which the next round's values remove. After
+    the last round none do, so the surrogate that `proposal` has must roughly agree."""
+    xp, earlier = namespace(points), proposal.screen
+    assert earlier is not None
+    return xp.when(
+        is_wary,
+        lambda _: screen.surrogate.predict(points) < earlier.surrogate.predict(points) + _LEAP,
+        xp.ones(points.shape[1], bool),
+    )
+
+
+def free_draws(
+    key: AnyArray, proposal: Proposal, screen: Screen, is_wary: AnyArray
+) -> tuple[AnyArray, ...]:
     """Points, and their log targets and log weights by the surrogate."""
     xp, mixture = namespace(key), proposal.mixture
     points, bounds = mixture.sample_with_bounds(key, _num_free(mixture.dimension))
@@ -36,6 +53,7 @@ def free_draws(key: AnyArray, proposal: Proposal, screen: Screen) -> tuple[AnyAr
         is_used, points, located.wall_log_dets, bounds, is_used
     )
     points = xp.where(is_used, points, 0)
+    is_used &= _is_believed(proposal, screen, points, is_wary)
     log_targets = screen.log_density(points) + walls
     most = xp.where(is_used, xp.fmax(log_targets - bounds, -np.inf), -np.inf)
     is_used &= most >= xp.sort(most)[int((1 - _HEAVY_SHARE) * len(most))] - _NEGLIGIBLE
@@ -64,20 +82,28 @@ def with_level(
 
 
 def refitted(
-    key: AnyArray, proposal: Proposal, screen: Screen, scouted: Sample, with_maps: AnyArray
+    key: AnyArray,
+    proposal: Proposal,
+    screen: Screen,
+    scouted: Sample,
+    with_maps: AnyArray,
+    is_wary: AnyArray,
 ) -> Mixture:
     """The mixture, fitted to the surrogate's own draws and to the scouts' points."""
     xp, mixture = namespace(key), proposal.mixture
     keys, size = xp.split_key(key, 4), 0.05 * _num_free(mixture.dimension)
-    points, log_targets, log_weights = free_draws(keys[0], proposal, screen)
+    points, log_targets, log_weights = free_draws(keys[0], proposal, screen, is_wary)
     log_weights = xp.minimum(log_weights, xp.sort(log_weights)[-_WILD_DRAWS:][0])
     kept, weights = reduce(keys[1], temper(log_weights, size)[0], round(5 * size))
     drawn = Sample(points[:, kept], (1 - _SCOUTED_SHARE) * weights, log_targets[kept])
-    sample = drawn.joined(scouted._replace(weights=_SCOUTED_SHARE * scouted.weights))
-    shares = reshare(mixture, mixture.log_parts(sample.points)[0], sample.weights, 2 * COVER_SHARE)
-    mixture = xp.when(
+    weights = scouted.weights * _is_believed(proposal, screen, scouted.points, is_wary)
+    sample = drawn.joined(scouted._replace(weights=_SCOUTED_SHARE * weights))
+    log_parts = mixture.log_parts(sample.points)
+    mixture = replace(mixture, shares=reshare(mixture, log_parts, sample.weights, 2 * COVER_SHARE))
+    mixture, log_maps = xp.when(
         with_maps,
-        lambda mixture: refit_maps(keys[2], mixture, sample, size / 2)[0],
-        replace(mixture, shares=shares),
+        lambda state: refit_maps(keys[2], state[0], sample, size / 2)[:2],
+        (mixture, log_parts[:NUM_MAPS]),
     )
-    return refit_patches(keys[3], mixture, sample, size / 2, NUM_FITTED, _MOVED_PATCHES)
+    log_parts = xp.concatenate([log_maps, log_parts[NUM_MAPS:]])
+    return refit_patches(keys[3], mixture, sample, log_parts, size / 2, NUM_FITTED, _MOVED_PATCHES)

@@ -9,20 +9,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tmmcm.arrays import namespace, squared_norms, tiny
+from tmmcm.arrays import entry, namespace, squared_norms, tiny
 from tmmcm.fitting.weights import resample, temper
 from tmmcm.maps.affine import Affine
 from tmmcm.maps.blocks import blockwise, call
-from tmmcm.maps.bounds import Walls
 from tmmcm.proposals.screened import Proposal, Screen
 from tmmcm.proposals.surrogate import Surrogate
 from tmmcm.types import AnyArray
-from tmmcm.warmup.cover import FITTED
+from tmmcm.warmup.cover import NUM_FITTED
 from tmmcm.warmup.refit import Sample
 from tmmcm.warmup.scouts import KEPT, scout
 from tmmcm.warmup.stage import Record
+from tmmcm.warmup.ventures import sidesteps, strides
 
 _SCOUTS, _MOST_SCOUTS = 96, 1020  # For each dimension, and at most.
+_PARTIES = 2  # Of scouts, side by side, since XLA runs each on one core.
 _KNOWN = 4096  # Evaluated points that stand for all the high ones.
 _FLANK = 30.0  # Nats below the posterior, like the next two.
 _SEEN = 15.0  # Points above it say where the surrogate has been tried, so no mirage is tried twice.
@@ -33,8 +34,7 @@ _MOST_REMOTE = 100  # Times that a far point may be favoured, lest it be lost am
 _STRETCH = 1.4  # Of the range of the known points. Beyond it, the surrogate is a mere guess.
 _DOUBT_POWER = 3  # Of a leverage. More would spend the whole frontier in one corner.
 _RIDGE = 1e-5  # Of the features' total variance, below which a direction is noise.
-_SIDESTEP_SHARE = 0.15  # Of the frontier.
-_SHORTEST_SIDESTEP = 0.1  # Of a parameter's spread, which is the longest.
+_SIDESTEP_SHARE, STRIDE_SHARE = 0.15, 0.3  # Of a far survey's frontier.
 _REACH = 0.3, 0.7  # How much the surrogate's tails are flattened, in a near survey and a far one.
 
 
@@ -52,10 +52,6 @@ def _num_scouts(dimension: int) -> int:
 
 def num_surveyed(dimension: int) -> int:
     return KEPT * _num_scouts(dimension)
-
-
-def _whiten(frame: Affine, points: AnyArray) -> AnyArray:
-    return frame.whiten @ (points - frame.centre[:, None])
 
 
 class _Familiar(NamedTuple):
@@ -82,6 +78,7 @@ class _Familiar(NamedTuple):
 class _Starts(NamedTuple):
     scouts: AnyArray
     leads: AnyArray  # Points on a flank; in a far survey, a few that are much in doubt.
+    ends: AnyArray  # High points that are much in doubt.
     known: AnyArray
     familiar: _Familiar
 
@@ -90,8 +87,8 @@ def _starts(key: AnyArray, terrain: Terrain, record: Record) -> _Starts:
     """Half of the scouts start where the mixture underrates a point, a quarter at high ones
     that are most in doubt, and the rest at the leads."""
     xp, mixture, frame = namespace(key), terrain.proposal.mixture, terrain.frame
-    keys, count = xp.split_key(key, 6), _num_scouts(mixture.dimension)
-    remoteness = squared_norms(_whiten(frame, record.points.T)) / mixture.dimension
+    keys, count = xp.split_key(key, 7), _num_scouts(mixture.dimension)
+    remoteness = squared_norms(frame.whitened(record.points.T)) / mixture.dimension
     remoteness = xp.where(terrain.is_branched, xp.clip(remoteness, 1, _MOST_REMOTE), 1)
 
     def pick(key: AnyArray, depth: float, weights: AnyArray, size: int) -> tuple[AnyArray, ...]:
@@ -117,40 +114,39 @@ def _starts(key: AnyArray, terrain: Terrain, record: Record) -> _Starts:
         favour(keys[5], known, values + of_known, _DISTINCT),
         leads,
     ]
-    return _Starts(xp.concatenate(scouts, axis=1), leads, known, familiar)
+    ends = favour(keys[6], known, of_known, _LEADS)
+    return _Starts(xp.concatenate(scouts, axis=1), leads, ends, known, familiar)
 
 
 def _scout_from(key: AnyArray, terrain: Terrain, starts: _Starts) -> tuple[AnyArray, AnyArray]:
     xp, mixture, frame = namespace(key), terrain.proposal.mixture, terrain.screen.surrogate.frame
-    nearest = xp.argmax(mixture.log_parts(starts.scouts)[0][FITTED], axis=0)
+    nearest = xp.argmax(mixture.log_patches(starts.scouts)[:NUM_FITTED], axis=0)
     axes = xp.moveaxis(mixture.patches.frame.colour[nearest], 0, -1)
-    white = _whiten(frame, starts.known)
-    own = xp.where(terrain.is_branched, _whiten(frame, starts.scouts), 0)
+    white = frame.whitened(starts.known)
+    own = xp.where(terrain.is_branched, frame.whitened(starts.scouts), 0)
     lowest = xp.minimum(white.min(axis=1, keepdims=True), own)
     highest = xp.maximum(white.max(axis=1, keepdims=True), own)
     ranges = _STRETCH * xp.stack([lowest - 1, highest + 1])
     ground = terrain.screen, terrain.proposal.box.walls, mixture, terrain.log_evidence
-    return call(scout, *ground, key, starts.scouts, axes, ranges)
+    size = starts.scouts.shape[1] // _PARTIES
+
+    def send(party: AnyArray) -> tuple[AnyArray, AnyArray]:
+        own = entry((starts.scouts, axes, ranges), (..., party * size + np.arange(size)))
+        return call(scout, *ground, xp.fold_in(key, party), *own)
+
+    points, is_new = xp.tabulate(send, _PARTIES, threaded=True)
+    return xp.concatenate(points, axis=1), is_new.ravel()
 
 
-def _sidesteps(
-    key: AnyArray, walls: Walls, parents: AnyArray, spreads: AnyArray, count: int
-) -> AnyArray:
-    """Some of `parents`, each with one parameter moved far. A branch often sets a parameter free,
-    and the surrogate cannot foresee that from the trunk."""
-    xp, (dimension, size) = namespace(key), parents.shape
-    uniform_key, normal_key = xp.split_key(key)
-    for_parent, for_axis, for_length = xp.uniform(uniform_key, (3, count))
-    points = parents[:, (for_parent * size).astype(int) % size]
-    is_moved = xp.arange(dimension)[:, None] == (for_axis * dimension).astype(int)
-    steps = (
-        is_moved
-        * spreads[:, None]
-        * _SHORTEST_SIDESTEP**for_length
-        * xp.normal(normal_key, (count,))
+def _ventures(key: AnyArray, terrain: Terrain, starts: _Starts, size: int) -> AnyArray:
+    """What a far survey puts first in a frontier of this size."""
+    xp, walls, surrogate = namespace(key), terrain.proposal.box.walls, terrain.screen.surrogate
+    side_key, stride_key = xp.split_key(key)
+    aside = sidesteps(side_key, walls, starts.leads, starts.known, int(_SIDESTEP_SHARE * size))
+    ahead = strides(
+        stride_key, walls, surrogate, starts.ends, starts.known, int(STRIDE_SHARE * size)
     )
-    is_past = (points + steps < walls.lower[:, None]) | (points + steps > walls.upper[:, None])
-    return points + xp.where(is_past, -steps, steps)
+    return xp.concatenate([aside, ahead], axis=1)
 
 
 def survey(
@@ -163,24 +159,24 @@ def survey(
     the points are `earlier` ones, where those are finite.
     """
     xp, is_far = namespace(key), terrain.is_branched
-    start_key, scout_key, keep_key, choice_key, side_key = xp.split_key(key, 5)
+    start_key, scout_key, keep_key, choice_key, venture_key = xp.split_key(key, 5)
     screen = replace(terrain.screen, reach=xp.array(_REACH)[1 * is_far])
     starts = _starts(start_key, terrain, record)
     points, is_new = _scout_from(scout_key, terrain._replace(screen=screen), starts)
-    is_kept = (xp.uniform(keep_key, is_new.shape) < 0.5) | ~xp.asarray(is_new)
+    is_kept = (xp.uniform(keep_key, is_new.shape) < 0.5) | ~is_new
     is_kept &= xp.isfinite(earlier[0])
-    is_real, is_fresh = is_kept | xp.asarray(is_new), xp.asarray(is_new) & ~is_kept
-    points = xp.where(is_kept, earlier, xp.asarray(points, float))
+    is_real, is_fresh = is_kept | is_new, is_new & ~is_kept
+    points = xp.where(is_kept, earlier, points)
     values = screen.surrogate.predict(points)
     log_targets = screen.flattened(values)
     heights = xp.minimum(log_targets - screen.surrogate.offset, 0)
     is_used = is_real & (heights > -3 - 2 * len(points) ** 0.5)
     from_edge = abs(screen.surrogate.offset - values - _EDGE) / _EDGE_WIDTH
     worth = starts.familiar.log_doubts(screen.surrogate, points) - from_edge
-    luck = -xp.log(-xp.log(xp.uniform(choice_key, worth.shape)))
-    order = xp.argsort(-xp.where(is_used & is_fresh, worth + luck, -np.inf))
-    walls, spreads = terrain.proposal.box.walls, starts.known.std(axis=1)
-    sidesteps = _sidesteps(side_key, walls, starts.leads, spreads, size)
-    is_sidestep = is_far & (np.arange(size) >= (1 - _SIDESTEP_SHARE) * size)
+    order = xp.shuffled(choice_key, xp.where(is_used & is_fresh, worth, -np.inf))
+
+    def with_ventures(scouted: AnyArray) -> AnyArray:
+        return xp.concatenate([_ventures(venture_key, terrain, starts, size), scouted], 1)[:, :size]
+
     sample = Sample(points, is_used / (is_used.sum() + 1e-9), log_targets)
-    return sample, xp.where(is_sidestep, sidesteps, points[:, xp.resize(order, size)])
+    return sample, xp.when(is_far, with_ventures, points[:, xp.resize(order, size)])

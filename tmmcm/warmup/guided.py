@@ -10,7 +10,7 @@ import numpy as np
 
 from tmmcm.arrays import entry, namespace
 from tmmcm.fitting.moments import fit_gaussian
-from tmmcm.fitting.surrogate import blank_surrogate, deepened, fit_surrogate
+from tmmcm.fitting.surrogate import Training, blank_surrogate, deepened, fit_surrogate
 from tmmcm.fitting.weights import temper
 from tmmcm.maps.affine import Affine
 from tmmcm.maps.bounds import Located
@@ -31,11 +31,14 @@ _FRONTIER_SHARE = 0.35  # The same, for the frontier, which is what finds the co
 _TRAINING_STEPS = 600  # In each round; three times as many in the first and the last.
 _LEARNING_RATE = 6e-3
 _BRISK_ROUNDS = 6  # Later fits take more and shorter steps, as long ones would blur a thin ridge.
+# How much more it costs to be too low than too high. The last fit leans further for each share of
+# discoveries that still come. That widens a ridge where it is in doubt, and leaves the bulk alone.
+_SHORTFALL, _CAUTION = (2.0, 30.0), 250.0
 _PATIENCE, _BAFFLED, _MOST_HIDDEN = 10, 0.08, 5  # Rounds, a share of discoveries, and layers.
 _ASTRAY = 30.0  # Nats below the posterior.
 _MAP_INTERVAL = 3  # Rounds between fits of the maps, unless the first has ...
 _LEADING_SHARE = 0.5  # ... this share of the mixture.
-_FAR_MAP_INTERVAL = 6  # The patches are what follow a branch, and maps cost most of the seconds.
+_FAR_MAP_INTERVAL = 8  # The patches are what follow a branch, and maps cost most of the seconds.
 _SETTLING = 3  # Near surveys and fits in the last round: far ones leave patches where little is.
 # How far the surrogate's tails are flattened. At first that explores, and in the end it guards
 # tails that the surrogate underrates.
@@ -63,6 +66,10 @@ class Guided(NamedTuple):
     growth: AnyArray  # By the last fit. It counts from the next round, so that the last is known.
 
 
+def _is_branched(plan: Plan, learned: Learned) -> AnyArray:
+    return (learned.discoveries > _BRANCHED) & (not plan.is_small)
+
+
 def _layers_lacking(plan: Plan, state: Guided) -> AnyArray:
     """A network that is still often surprised after many rounds is too small. A traced one cannot
     grow."""
@@ -71,6 +78,17 @@ def _layers_lacking(plan: Plan, state: Guided) -> AnyArray:
     is_stuck = (state.num_rounds >= _PATIENCE) & (learned.discoveries > _BAFFLED)
     room = _MOST_HIDDEN - len(learned.proposal.screen.surrogate.network.hidden)
     return room * is_stuck * (not plan.is_small)
+
+
+def _training(plan: Plan, state: Guided, is_last: AnyArray, is_anchored: bool) -> Training:
+    xp, is_long = namespace(state.frontier), not plan.is_small
+    steps = _TRAINING_STEPS * xp.where(
+        ((state.num_rounds == 0) | is_last) & (not is_anchored), 3, 1
+    )
+    care = (1 + state.num_rounds / _BRISK_ROUNDS * is_long) ** 0.5
+    doubt = xp.where(is_last & is_long, state.learned.discoveries, 0)
+    shortfall = xp.clip(_CAUTION * doubt, *_SHORTFALL)
+    return Training(steps * care**0.5, _LEARNING_RATE / care, shortfall)
 
 
 def _trained(
@@ -99,11 +117,9 @@ def _trained(
         if anchor is None:
             previous = deepened(key, previous, xp.size_hint(_layers_lacking(plan, state), 0))
         seen = record.points.T, record.values, record.exists
-        steps = _TRAINING_STEPS * xp.where((is_first | is_last) & (anchor is None), 3, 1)
-        care = (1 + state.num_rounds / _BRISK_ROUNDS * (not plan.is_small)) ** 0.5
-        schedule = steps * care**0.5, _LEARNING_RATE / care
+        training = _training(plan, state, is_last, anchor is not None)
         fitted = fit_surrogate(
-            xp.fold_in(key, 0), previous, *seen, gaussian, typical, *schedule, anchor
+            xp.fold_in(key, 0), previous, *seen, gaussian, typical, training, anchor
         )
         return fitted, gaussian.as_map()
 
@@ -122,10 +138,10 @@ def _boldness(plan: Plan, state: Guided, record: Record) -> AnyArray:
 
 
 def _surveyed(
-    key: AnyArray, state: Guided, terrain: Terrain, record: Record, is_settling: AnyArray
+    key: AnyArray, state: Guided, terrain: Terrain, record: Record, num_fits: AnyArray
 ) -> tuple[Mixture, AnyArray, AnyArray]:
     """The mixture, refitted to what the scouts find; the next frontier; and the scouts' points."""
-    xp = namespace(key)
+    xp, is_settling = namespace(key), num_fits > 1
 
     def improve(index: AnyArray, sofar: tuple[AnyArray, ...]) -> tuple[AnyArray, ...]:
         mixture, _, earlier = sofar
@@ -135,12 +151,15 @@ def _surveyed(
         interval = xp.where(mixture.shares[0] > _LEADING_SHARE, 1, _MAP_INTERVAL)
         is_due = state.num_rounds % xp.where(ground.is_branched, _FAR_MAP_INTERVAL, interval) == 0
         is_due = xp.where(is_settling, index == 1, is_due)
-        refit = partial(refitted, fit_key, ground.proposal, ground.screen, scouted, is_due)
+        refit = partial(
+            refitted, fit_key, ground.proposal, ground.screen, scouted, is_due, is_settling
+        )
         remembered = xp.where(scouted.weights > 0, scouted.points, np.nan)
-        return xp.attempt(refit, mixture)[0], frontier, remembered
+        mixture = xp.when(num_fits > 0, lambda old: xp.attempt(refit, old)[0], mixture)
+        return mixture, frontier, remembered
 
     start = terrain.proposal.mixture, state.frontier, state.scouted
-    return xp.repeat(xp.where(is_settling, _SETTLING, 1), improve, start)
+    return xp.repeat(xp.maximum(num_fits, 1), improve, start)
 
 
 def _lead(
@@ -161,21 +180,28 @@ def _lead(
     reach = xp.maximum(reach, least_reach)
     screen, frame = _trained(train_key, plan, state, record, is_last, anchor)
     screen = replace(screen, reach=reach)
-    is_branched = (learned.discoveries > _BRANCHED) & (not plan.is_small)
+    is_branched = _is_branched(plan, learned)
     terrain = Terrain(old, screen, frame, learned.evidence.estimate, is_branched & ~is_last)
-    mixture, frontier, scouted = _surveyed(fit_key, state, terrain, record, is_branched & is_last)
+    # Late on a long branch, the frontier makes the progress, and the mixture can rest by turns.
+    rests = terrain.is_branched & (state.num_rounds > _PATIENCE) & (state.num_rounds % 2 == 1)
+    num_fits = xp.where(is_branched & is_last, _SETTLING, xp.where(rests, 0, 1))
+    mixture, frontier, scouted = _surveyed(fit_key, state, terrain, record, num_fits)
 
     def levelled() -> tuple[AnyArray, ...]:
         proposal = replace(old, mixture=mixture)
         affordable = xp.minimum((plan.total - record.spent) / _MOST_CANDIDATES, 0.1)
         least_rate = xp.where(is_last, affordable, _LEAST_RATE)
-        points, _, log_weights = free_draws(level_key, proposal, screen)
+        points, _, log_weights = free_draws(level_key, proposal, screen, is_branched & is_last)
         growth = share_grown(old.screen, screen, points, log_weights)
         proposal = with_level(proposal, screen, log_weights, xp.maximum(least_rate, 0.01))
         return mixture, proposal.screen, proposal.pass_rate, growth
 
     unchanged = old.mixture, old.screen, old.pass_rate, state.growth
-    (kept, screen_, rate, growth), _ = xp.attempt(levelled, unchanged)
+    kept, screen_, rate, growth = xp.when(
+        ~rests,
+        lambda _: xp.attempt(levelled, unchanged)[0],
+        (mixture, screen, old.pass_rate, state.growth),
+    )
     learned = learned._replace(proposal=replace(old, mixture=kept, screen=screen_, pass_rate=rate))
     return following._replace(learned=learned, frontier=frontier, scouted=scouted, growth=growth)
 
@@ -239,7 +265,7 @@ def guide(
     def tell(key: AnyArray, state: Guided, told: Told) -> Guided:
         learned = state.learned.after(told.note, told.log_targets[:count])
         frontier = entry((told.located, told.log_targets), (..., slice(count, None)))
-        learned = with_finds(learned, *frontier, state.growth)
+        learned = with_finds(learned, *frontier, state.growth, _is_branched(plan, learned))
         return _lead(key, plan, state._replace(learned=learned), told.record, least_reach, anchor)
 
     stage = Stage("guide", partial(_goes_on, plan, anchor), ask, tell, True)

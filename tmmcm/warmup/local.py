@@ -11,7 +11,7 @@ from tmmcm.proposals.screened import Proposal
 from tmmcm.types import AnyArray
 from tmmcm.warmup.cover import NUM_FITTED
 from tmmcm.warmup.plan import Plan
-from tmmcm.warmup.refit import Sample, refit_maps, refit_patches
+from tmmcm.warmup.refit import Sample, refit_all
 from tmmcm.warmup.stage import Stage, Told
 
 _LEAST_WALKERS = 32  # More keep more workers busy, but each must forget its own start.
@@ -65,8 +65,7 @@ def _refitted(key: AnyArray, state: Walk, num_entries: AnyArray, stride: int) ->
     is_ample, least = weights.sum() > 10 * rows, weights.sum() / 4
 
     def refit(old: Proposal) -> Proposal:
-        mixture = refit_maps(key, old.mixture, sample, least)[0]
-        mixture = refit_patches(key, mixture, sample, least, NUM_FITTED // 2)
+        mixture = refit_all(key, old.mixture, sample, least, NUM_FITTED // 2)[0]
         chosen = xp.choice(key, sample.weights, old.moves.population.shape[1])
         moves = old.moves._replace(population=sample.points[:, chosen])
         return replace(old, mixture=mixture, moves=moves)

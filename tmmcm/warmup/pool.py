@@ -47,7 +47,7 @@ class Pool(NamedTuple):
         )
 
         def score(index: AnyArray, log_probs: AnyArray) -> AnyArray:
-            other, is_old = index // 2, index % 2 == 0
+            other, is_old = (slot - (index + 1) // 2) % _WINDOW, index % 2 == 0
             pair = xp.where(is_old, other, slot), xp.where(is_old, slot, other)
             return xp.append_row(log_probs, pair, entry(mixtures, pair[0]).log_prob(every[pair[1]]))
 
@@ -55,7 +55,7 @@ class Pool(NamedTuple):
             mixtures,
             every,
             xp.put(self.log_targets, slot, log_targets),
-            xp.repeat(2 * filled, score, self.log_probs.copy()),
+            xp.repeat(2 * filled - 1, score, self.log_probs.copy()),
             xp.put(self.num_drawn, slot, num_drawn),
             self.num_rounds + 1,
         )

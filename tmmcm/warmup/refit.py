@@ -37,58 +37,70 @@ def _leaning(sample: Sample, log_probs: AnyArray, least: AnyArray) -> tuple[AnyA
     notices a thin tail that a fit lacks, but that is where a chain sticks."""
     xp, weights = namespace(log_probs), sample.weights
     excess = xp.where(weights > 0, xp.minimum(sample.log_targets - log_probs, 1e30), 0)
-    centre = xp.nanmedian(xp.where(weights > 0, excess, np.nan))
+    centre = xp.sort(xp.where(weights > 0, excess, np.inf))[(weights > 0).sum() // 2]
     excess = xp.clip(excess - centre, -9, _MOST_LEANING)
     return temper(excess, xp.maximum(0.4 / (weights @ weights), least), xp.log(weights))[0], excess
 
 
 def refit_maps(
     key: AnyArray, mixture: Mixture, sample: Sample, least: AnyArray
-) -> tuple[Mixture, AnyArray]:
-    """Also returns how many fits failed, each of which leaves the previous map in place."""
+) -> tuple[Mixture, AnyArray, AnyArray]:
+    """Also returns the new maps' log densities at the sample; and how many fits failed, each of
+    which leaves the previous map in place."""
     xp = namespace(key)
 
     def refit(index: AnyArray, state: tuple[AnyArray, ...]) -> tuple[AnyArray, ...]:
-        mixture, failures = state
-
-        def lean(_: AnyArray) -> AnyArray:
-            alone = replace(mixture, shares=xp.put(0 * mixture.shares, 0, 1))
-            return _leaning(sample, alone.log_prob(sample.points), least)[0]
-
-        weights = xp.when(index > 0, lean, sample.weights)
+        mixture, log_maps, failures = state
+        weights = xp.when(
+            index > 0, lambda _: _leaning(sample, log_maps[0], least)[0], sample.weights
+        )
         fitted, worked = xp.attempt(
             lambda: fit_stack(key, sample.points, weights, is_cautious=index > 0),
             entry(mixture.maps, index),
         )
-        return replace(mixture, maps=xp.put_entry(mixture.maps, index, fitted)), failures + ~worked
+        mixture = replace(mixture, maps=xp.put_entry(mixture.maps, index, fitted))
+        return (
+            mixture,
+            xp.put(log_maps, index, mixture.log_map(index, sample.points)),
+            failures + ~worked,
+        )
 
-    return xp.repeat(NUM_MAPS, refit, (mixture, xp.zeros((), int)))
+    start = mixture, xp.zeros((NUM_MAPS, len(sample.weights))), xp.zeros((), int)
+    return xp.repeat(NUM_MAPS, refit, start)
+
+
+def _with_cover_adopted(
+    claims: AnyArray, shares: AnyArray, log_patches: AnyArray, weights: AnyArray, room: AnyArray
+) -> AnyArray:
+    """A part of the cover that has points to itself, as at first, becomes a patch of its own."""
+    xp = namespace(claims)
+    from_cover = claims_of(log_patches, shares[NUM_MAPS:])[NUM_FITTED:]
+    from_cover = from_cover[xp.argsort(-(from_cover @ weights))[:NUM_FITTED]]
+    free = xp.argsort(claims @ weights, stable=True)[: len(from_cover)]
+    from_cover *= ((shares[FITTED][free] == 0) & (xp.arange(len(free)) < room))[:, None]
+    return claims * (1 - from_cover.sum(axis=0)) + xp.put(0 * claims, free, from_cover)
 
 
 def refit_patches(
     key: AnyArray,
     mixture: Mixture,
     sample: Sample,
+    log_parts: AnyArray,
     least: AnyArray,
     most: AnyArray,
     num_spare: AnyArray = 0,
 ) -> Mixture:
-    """Some steps of EM. The patches keep their share of the whole, and grow to `most`."""
-    xp, points = namespace(key), sample.points
-    log_parts, log_probs, _ = mixture.log_parts(points)
-    weights, excess = _leaning(sample, log_probs, least)
-    total = xp.maximum(mixture.shares[FITTED].sum(), _LEAST_PATCH_SHARE)
-    claims = claims_of(log_parts[FITTED], mixture.shares[FITTED])
-    # A part of the cover that has points to itself, as at first, becomes a patch of its own.
-    from_cover = claims_of(log_parts[NUM_MAPS:], mixture.shares[NUM_MAPS:])[NUM_FITTED:]
-    from_cover = from_cover[xp.argsort(-(from_cover @ weights))[:NUM_FITTED]]
-    free = xp.argsort(claims @ weights, stable=True)
-    is_taken = (mixture.shares[FITTED][free] == 0)[: len(from_cover), None]
-    from_cover *= (
-        is_taken * (xp.arange(len(from_cover)) < most - (mixture.shares[FITTED] > 0).sum())[:, None]
+    """Some steps of EM, from the mixture's `log_parts` at the sample. The patches keep their share
+    of the whole, and grow to `most`."""
+    xp, points, shares = namespace(key), sample.points, mixture.shares
+    weights, excess = _leaning(sample, mixture.log_blend(log_parts), least)
+    total = xp.maximum(shares[FITTED].sum(), _LEAST_PATCH_SHARE)
+    room = most - (shares[FITTED] > 0).sum()
+    claims = xp.when(
+        room > 0,
+        lambda claims: _with_cover_adopted(claims, shares, log_parts[NUM_MAPS:], weights, room),
+        claims_of(log_parts[FITTED], shares[FITTED]),
     )
-    claims *= 1 - from_cover.sum(axis=0)
-    claims += xp.put(0 * claims, free[: len(from_cover)], from_cover)
     claims = split(key, points, weights, claims, xp.exp(excess), most, num_spare)
 
     def step(index: AnyArray, state: tuple[Mixture, AnyArray]) -> tuple[Mixture, AnyArray]:
@@ -96,7 +108,7 @@ def refit_patches(
 
         def expect(_: AnyArray) -> AnyArray:
             alone = replace(old, shares=xp.put(0 * old.shares, FITTED, old.shares[FITTED]))
-            return claims_of(alone.log_parts(points)[0][FITTED], old.shares[FITTED])
+            return claims_of(alone.log_patches(points)[:NUM_FITTED], old.shares[FITTED])
 
         claims = xp.when(index > 0, expect, claims)
         patches, masses = fit_patches(
@@ -108,6 +120,17 @@ def refit_patches(
         return xp.choose(masses.sum() > 0, new, old), claims
 
     return xp.repeat(_EM_STEPS, step, (mixture, claims))[0]
+
+
+def refit_all(
+    key: AnyArray, mixture: Mixture, sample: Sample, least: AnyArray, most: AnyArray
+) -> tuple[Mixture, AnyArray]:
+    """The maps and then the patches; and how many fits failed."""
+    xp = namespace(key)
+    map_key, patch_key = xp.split_key(key)
+    mixture, log_maps, failures = refit_maps(map_key, mixture, sample, least)
+    log_parts = xp.concatenate([log_maps, mixture.log_patches(sample.points)])
+    return refit_patches(patch_key, mixture, sample, log_parts, least, most), failures
 
 
 def reshare(

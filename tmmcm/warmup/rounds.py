@@ -14,7 +14,7 @@ from tmmcm.warmup import audit
 from tmmcm.warmup.find import Witnesses
 from tmmcm.warmup.plan import Plan
 from tmmcm.warmup.pool import Pool
-from tmmcm.warmup.refit import COVER_SHARE, Sample, refit_maps, refit_patches, reshare
+from tmmcm.warmup.refit import COVER_SHARE, Sample, refit_all, reshare
 from tmmcm.warmup.stage import Record, Stage, Told
 
 MAX_FIT_POINTS = 12_000
@@ -126,13 +126,13 @@ def _with_witnesses(
 
 def _refit(key: AnyArray, plan: Plan, witnesses: Witnesses, state: Rounds) -> Rounds:
     xp, learned, dimension = namespace(key), state.learned, plan.dimension
-    mixture, keys = learned.proposal.mixture, xp.split_key(key, 3)
+    mixture, keys = learned.proposal.mixture, xp.split_key(key)
     points, log_targets, log_weights = state.pool.weighed()
     size = min(0.25 * plan.round_size, 200 * dimension)
     progress = effective_size(log_weights) / min(0.06 * plan.most, 40 * dimension**2)
 
     def widen(_: AnyArray) -> AnyArray:
-        radii = xp.apply_where(log_weights > -np.inf, lambda p: mixture.log_parts(p)[2], points, _)
+        radii = xp.apply_where(log_weights > -np.inf, mixture.squared_radii, points, _)
         return _widening(radii, dimension, progress)
 
     bonus = xp.when(progress < 1, widen, xp.zeros(len(log_weights)))
@@ -147,10 +147,9 @@ def _refit(key: AnyArray, plan: Plan, witnesses: Witnesses, state: Rounds) -> Ro
     fresh = learned.last_log_weights + bonus.reshape(-1, plan.round_size)[state.pool.newest]
     fresh = temper(fresh, 0.5 * size)[0]
     cover_share = COVER_SHARE + plan.searches * 0.3 * 0.6**learned.num_rounds
-    shares = reshare(mixture, mixture.log_parts(learned.last.located.points)[0], fresh, cover_share)
-    mixture, failures = refit_maps(keys[1], replace(mixture, shares=shares), sample, size / 2)
+    shares = reshare(mixture, mixture.log_parts(learned.last.located.points), fresh, cover_share)
     most = xp.where(learned.efficiency > 0.4, 4, 12)
-    mixture = refit_patches(keys[2], mixture, sample, size / 2, most)
+    mixture, failures = refit_all(keys[1], replace(mixture, shares=shares), sample, size / 2, most)
     learned = learned._replace(
         proposal=replace(learned.proposal, mixture=mixture),
         num_failed_fits=learned.num_failed_fits + failures,
@@ -171,9 +170,9 @@ def needs_surrogate(plan: Plan, learned: Learned) -> AnyArray:
     xp, num_rounds = namespace(learned.efficiencies), learned.num_rounds
     bar = POOR * _RISE ** xp.minimum(num_rounds - _PATIENCE, 0)
     fair_trial = _TRIAL_POINTS * plan.dimension**2
-    is_affordable = fair_trial <= _TRIAL_SHARE * plan.most
+    trial_rounds = fair_trial / plan.round_size if fair_trial <= _TRIAL_SHARE * plan.most else 0
     return (
-        (num_rounds >= max(_LEAST_ROUNDS, is_affordable * fair_trial / plan.round_size))
+        (num_rounds >= max(_LEAST_ROUNDS, trial_rounds))
         & (learned.efficiencies.max() < bar)
         & _is_level(plan, learned)
     )

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from tmmcm.arrays import namespace, squared_norms
+from tmmcm.maps.blocks import runs_long
 from tmmcm.maps.bounds import Walls
 from tmmcm.proposals.mixture import Mixture
 from tmmcm.proposals.screened import Screen
@@ -31,6 +32,7 @@ class _Particles(NamedTuple):
     slopes: Array  # Along each scout's own axes.
 
 
+@runs_long
 def scout(
     screen: Screen,
     walls: Walls,

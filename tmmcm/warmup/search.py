@@ -15,7 +15,6 @@ from tmmcm.arrays import entry, log_sum, namespace
 from tmmcm.fitting.moments import Gaussian
 from tmmcm.fitting.weights import normalise, temper
 from tmmcm.kernels.differential import jump
-from tmmcm.maps.blocks import forward_all
 from tmmcm.maps.bounds import Box, Located
 from tmmcm.types import AnyArray
 from tmmcm.warmup.climb import Summit
@@ -102,7 +101,7 @@ class Base(NamedTuple):
         if self.prior:
             return self.prior.points[:, xp.choice(key, xp.ones(self.prior.points.shape[1]), count)]
         shares = 1e-6 + (1 - 2e-6) * xp.uniform(key, (box.dimension, count))
-        return forward_all(box, box.lower[:, None] + (box.upper - box.lower)[:, None] * shares)[0]
+        return box._forward(box.lower[:, None] + (box.upper - box.lower)[:, None] * shares)[0]
 
     def wrapped(self, points: AnyArray) -> AnyArray:
         """Between two walls, a jump that leaves by one comes back by the other: none is wasted."""

@@ -88,7 +88,7 @@ def _try_out(
 def choose_walkers(key: AnyArray, learned: Learned, starts: Walkers, count: int) -> Walkers:
     """Points of the last round, drawn by weight, so that the chains begin in equilibrium."""
     xp, log_weights = namespace(key), learned.last_log_weights
-    order = xp.argsort(xp.log(-xp.log(xp.uniform(key, log_weights.shape))) - log_weights)
+    order = xp.shuffled(key, log_weights)
     num_usable = xp.isfinite(log_weights).sum()
     chosen = order[xp.arange(count) % xp.maximum(num_usable, 1)]
     drawn = entry(Walkers(learned.last.located, learned.last_log_targets), (..., chosen))
