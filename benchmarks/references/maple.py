@@ -1,15 +1,13 @@
-"""Make the maple problem's reference from two independent samplers, and check that they agree.
+"""Make the maple problem's reference by importance sampling, and check it with emcee.
 
-One is a large emcee ensemble from the problem's start. The other is tempered SMC from the prior,
-which knows nothing of that start. Neither uses a fitted transport map; both work in
-coordinates that the physics straightens, without which they do not converge in minutes. And both
-sample a density that is tilted towards low theta1 and low theta2, whose tails they would miss.
+The proposal is grown from the prior by tempered SMC, and owes nothing to a transport map. All of
+it works in coordinates that the physics straightens, without which it does not converge in
+minutes, and aims at a density that is tilted towards low theta1 and low theta2.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import emcee
 import jax
@@ -19,6 +17,7 @@ from jax import Array
 from scipy import optimize, special
 
 from benchmarks import scoring
+from benchmarks.references.mixture import Mixture, fit_mixture
 from tmmcm import problems
 from tmmcm.fitting.weights import resample
 from tmmcm.problems import Reference, maple
@@ -26,9 +25,10 @@ from tmmcm.problems import Reference, maple
 BatchedDensity = Callable[[np.ndarray], np.ndarray]
 # For theta1 and theta2: where the tilt sets in, and its nats for each unit below that.
 TILT_FROM, TILT = np.array([0.2, -0.4]), np.array([5.0, 4.0])
-ENSEMBLE_STEPS = 15_000
-PARTICLES, PARTICLE_STEPS = 1024, 900
-BATCH = 256
+ENSEMBLE_STEPS = 12_000
+PARTICLES = 1024
+ROUND, NUM_ADAPTING, NUM_KEPT = 120_000, 16, 30  # Of importance sampling: draws, and rounds.
+WALKERS, BATCH = 256, 32
 THIN = 10
 
 
@@ -45,6 +45,9 @@ def _sugar_shift(position: Array) -> Array:
     for _ in range(12):
         tension = maple.SURFACE_TENSION / (cell.vessel_radius * jnp.sqrt(gas))
         gas = jnp.maximum((air / (peak + tension) - henry) / (1 - henry), 1e-12)
+    # Once the bubble is gone the water is squeezed, which drains a small fibre noticeably.
+    squeeze = peak + maple.SURFACE_TENSION / maple.SMALLEST_BUBBLE - air / henry
+    gas = jnp.where(gas > 1e-12, gas, -squeeze / maple.BULK_MODULUS)
     outflow = (cell.vessel_gas - gas) / cell.volume_ratio * maple.WATER_DENSITY / maple.ICE_DENSITY
     osmotic = peak - cell.fibre_pressure * cell.fibre_gas / (cell.fibre_gas + outflow)
     sugar = osmotic / (maple.GAS_CONSTANT * maple.MELTING_POINT)
@@ -66,54 +69,13 @@ def bend(point: Array) -> Array:
     return point.at[5].add(_sugar_shift(point))
 
 
-def ensemble_draws(density: BatchedDensity, start: np.ndarray, steps: int, seed: int) -> np.ndarray:
+def ensemble_draws(density: BatchedDensity, walkers: np.ndarray, seed: int) -> np.ndarray:
     """Differential-evolution moves of several lengths; the first third is dropped."""
     moves = [emcee.moves.DEMove(gamma0=length) for length in (0.1, 0.2, 0.4)]
-    sampler = emcee.EnsembleSampler(BATCH, len(start), density, moves=moves, vectorize=True)
-    random = np.random.RandomState(seed)
-    walkers = start + 1e-3 * random.standard_normal((BATCH, len(start)))
-    sampler.run_mcmc(
-        emcee.State(walkers, random_state=random.get_state()), steps // THIN, thin_by=THIN
-    )
-    return sampler.get_chain(discard=steps // THIN // 3).swapaxes(0, 1)
-
-
-class Mixture(NamedTuple):
-    """A mixture of normals; `factors` are the Cholesky factors of their covariances."""
-
-    weights: np.ndarray
-    means: np.ndarray
-    factors: np.ndarray
-
-    def log_terms(self, points: np.ndarray) -> np.ndarray:
-        white = (points - self.means[:, None]) @ np.linalg.inv(self.factors).mT
-        log_volumes = np.linalg.slogdet(np.sqrt(2 * np.pi) * self.factors)[1]
-        return (np.log(self.weights) - log_volumes)[:, None] - np.sum(white**2, axis=-1) / 2
-
-    def logpdf(self, points: np.ndarray) -> np.ndarray:
-        return special.logsumexp(self.log_terms(points), axis=0)
-
-    def draw(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """Centres, and offsets from them."""
-        chosen = rng.choice(len(self.weights), count, p=self.weights)
-        noise = rng.standard_normal((count, self.means.shape[1]))
-        return self.means[chosen], np.einsum("nij,nj->ni", self.factors[chosen], noise)
-
-
-def fit_mixture(rng: np.random.Generator, points: np.ndarray, count: int) -> Mixture:
-    """Expectation-maximisation, with every covariance pulled slightly towards the overall one."""
-    overall = np.cov(points.T)
-    means = points[rng.choice(len(points), count, replace=False)]
-    mixture = Mixture(np.ones(count), means, np.array([np.linalg.cholesky(overall)] * count))
-    for _ in range(20):
-        shares = special.softmax(mixture.log_terms(points), axis=0) + 1e-12
-        sizes = shares.sum(axis=1)
-        means = shares @ points / sizes[:, None]
-        offsets = points - means[:, None]
-        scatter = (shares[..., None] * offsets).mT @ offsets + 0.1 * overall
-        factors = np.linalg.cholesky(scatter / (sizes[:, None, None] + 0.1))
-        mixture = Mixture(sizes / sizes.sum(), means, factors)
-    return mixture
+    sampler = emcee.EnsembleSampler(*walkers.shape, density, moves=moves, vectorize=True)
+    start = emcee.State(walkers, random_state=np.random.RandomState(seed).get_state())
+    sampler.run_mcmc(start, ENSEMBLE_STEPS // THIN, thin_by=THIN)
+    return sampler.get_chain(discard=ENSEMBLE_STEPS // THIN // 3).swapaxes(0, 1)
 
 
 def _log_prior(points: np.ndarray) -> np.ndarray:
@@ -132,9 +94,8 @@ def _next_temperature(log_likelihood: np.ndarray, current: float) -> float:
     return current + optimize.brentq(excess, 1e-30, 1 - current, xtol=1e-30, maxiter=500)
 
 
-def tempered_draws(density: BatchedDensity, count: int, steps: int, seed: int) -> np.ndarray:
-    """Temper `count` particles from the prior, then run each as a chain for `steps` moves."""
-    rng = np.random.default_rng(seed)
+def tempered_draws(rng: np.random.Generator, density: BatchedDensity, count: int) -> np.ndarray:
+    """Temper `count` particles from the prior, and pool their next moves."""
     points = np.column_stack([rng.uniform(-1, 1, (count, 3)), rng.standard_normal((count, 7))])
     points = np.array(straighten(points))
     log_likelihood = density(points) - _log_prior(points)
@@ -158,7 +119,7 @@ def tempered_draws(density: BatchedDensity, count: int, steps: int, seed: int) -
             log_likelihood[accepted] = proposed_likelihood[accepted]
             if index % THIN == 0:
                 history.append(points.copy())
-        return np.stack(history, axis=1)
+        return np.concatenate(history)
 
     temperature = 0.0
     while temperature < 1:
@@ -167,47 +128,89 @@ def tempered_draws(density: BatchedDensity, count: int, steps: int, seed: int) -
         survivors = rng.choice(count, count, p=weights)
         points, log_likelihood = points[survivors], log_likelihood[survivors]
         history = move(fit_mixture(rng, points, 8), temperature, 20)
-    for components in (16, 32, *[48] * 7):
-        pooled = history.reshape(-1, points.shape[1])
-        history = move(fit_mixture(rng, pooled, components), 1.0, steps // 7)
-    return move(fit_mixture(rng, history.reshape(-1, points.shape[1]), 64), 1.0, steps)
+    for components in (16, 32, 48):
+        history = move(fit_mixture(rng, history, components), 1.0, 120)
+    return history
+
+
+def weighted_draws(
+    rng: np.random.Generator, density: BatchedDensity, points: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Points and their log weights. Particles enter the thin tails too slowly to show their mass,
+    and agree with each other on too little. A weight does not depend on how a point got there."""
+    mixture = fit_mixture(rng, points, 48)
+
+    def draw(mixture: Mixture) -> tuple[np.ndarray, np.ndarray]:
+        points = np.add(*mixture.draw(rng, ROUND))
+        return points, density(points) - mixture.logpdf(points)
+
+    rounds: list[tuple[np.ndarray, np.ndarray]] = []
+    for index in range(NUM_ADAPTING):
+        rounds = [*rounds[-index // 2 :], draw(mixture)]
+        points, log_weights = map(np.concatenate, zip(*rounds, strict=True))
+        weights = special.softmax(np.minimum(log_weights, np.sort(log_weights)[-1000]))
+        chosen = points[rng.choice(len(points), 30_000, p=weights)]
+        mixture = fit_mixture(rng, chosen, 48 + 5 * index)
+    points, log_weights = zip(*(draw(mixture) for _ in range(NUM_KEPT)), strict=True)
+    return np.concatenate(points), np.concatenate(log_weights)
 
 
 def _log_tilt(points: np.ndarray) -> np.ndarray:
     """A sum, since the tails lie in different corners and a product would starve them both."""
-    return np.log1p(np.exp(TILT * (TILT_FROM - points[:, :2])).sum(axis=1))
+    return np.log1p(np.exp(TILT * (TILT_FROM - points[:, :2].clip(-1))).sum(axis=1))
 
 
-def untilted(draws: np.ndarray) -> np.ndarray:
+def untilted(points: np.ndarray, log_weights: np.ndarray | float = 0.0) -> np.ndarray:
     """Resample by weight, in order, so that the ESS sees both the repeats and the correlations."""
+    rows = points.reshape(-1, points.shape[-1])
+    weights, count = special.softmax(log_weights - _log_tilt(rows)), len(rows) // 128 * 16
+    chosen = rows[resample(np.zeros(2, np.uint32), weights, count)]
+    return np.asarray(bend(chosen)).reshape(16, count // 16, -1)
+
+
+def tilted_density(problem: problems.Problem) -> BatchedDensity:
+    compiled = jax.jit(jax.vmap(lambda point: problem.bounded_logdensity_fn(bend(point))))
+
+    def density(points: np.ndarray) -> np.ndarray:
+        values, inside = np.full(len(points), -np.inf), (abs(points[:, :3]) < 1).all(axis=1)
+        padded = np.resize(points[inside], (1 + inside.sum() // BATCH, BATCH, points.shape[1]))
+        values[inside] = np.concatenate([compiled(batch) for batch in padded])[: inside.sum()]
+        values[inside] += _log_tilt(points[inside])
+        return np.fmax(values, -np.inf)
+
+    return density
+
+
+def _grown_from_prior(density: BatchedDensity, seed: int) -> np.ndarray:
+    rng = np.random.default_rng(seed)
+    return untilted(*weighted_draws(rng, density, tempered_draws(rng, density, PARTICLES)))
+
+
+def _tilted(rng: np.random.Generator, draws: np.ndarray, count: int) -> np.ndarray:
     rows = draws.reshape(-1, draws.shape[-1])
-    weights, count = special.softmax(-_log_tilt(rows)), len(rows) // 64 * 16
-    return rows[resample(np.zeros(2, np.uint32), weights, count)].reshape(16, count // 16, -1)
+    chosen = rng.choice(len(rows), count, replace=False, p=special.softmax(_log_tilt(rows)))
+    return np.asarray(straighten(rows[chosen]))
 
 
 def make() -> Reference:
-    problem = problems.load("maple")
-    compiled = jax.jit(jax.vmap(lambda point: problem.bounded_logdensity_fn(bend(point))))
-    start = np.asarray(straighten(problem.initial_position))
-
-    def density(points: np.ndarray) -> np.ndarray:
-        values = [compiled(points[i : i + BATCH]) for i in range(0, len(points), BATCH)]
-        return np.concatenate(values) + _log_tilt(points)
-
-    runs = [tempered_draws(density, PARTICLES, PARTICLE_STEPS, seed) for seed in (0, 2)]
-    runs.append(ensemble_draws(density, start, ENSEMBLE_STEPS, seed=1))
-    first, second, ensemble = (np.asarray(bend(untilted(points))) for points in runs)
-    pooled = scoring.summarize(np.concatenate([first, second]), "")
-    repeat = scoring.compare(scoring.summarize(first, ""), second)
-    check = scoring.compare(pooled, ensemble)
-    for score in (repeat, check):
-        if not score.right:
-            raise RuntimeError(f"The samplers disagree; run them for longer. {score}")
+    """A run may miss a thin tail, but cannot invent one. So the last starts from all that the
+    others found, and emcee from the last, which it would leave if the weights were wrong."""
+    density, rng = tilted_density(problems.load("maple")), np.random.default_rng(1)
+    earlier = [_grown_from_prior(density, seed) for seed in (0, 2)]
+    draws = untilted(*weighted_draws(rng, density, _tilted(rng, np.array(earlier), 30_000)))
+    reference = scoring.summarize(draws, "")
+    ensemble = untilted(ensemble_draws(density, _tilted(rng, draws, WALKERS), seed=1))
+    if not (check := scoring.compare(reference, ensemble)).right:
+        raise RuntimeError(f"The samplers disagree; run them for longer. {check}")
+    nearer, farther = sorted(
+        (scoring.compare(reference, run) for run in earlier), key=lambda score: score.mean_error
+    )
     return replace(
-        pooled,
-        # Two runs of ESS n each differ by a variance of 2 / n, and their pool has 2 n.
-        ess=min(pooled.ess, 4 / np.mean(np.square(repeat.mean_errors))),
-        method=f"two runs of tempered SMC (means within {repeat.mean_error:.2f} sd), checked by "
-        f"emcee (ESS {check.ess:.0f}, largest quantile z-score {check.quantile_z:.1f}, means "
-        f"within {check.mean_error:.2f} sd)",
+        reference,
+        # Two runs of ESS n each differ by a variance of 2 / n.
+        ess=min(reference.ess, 2 / np.mean(np.square(nearer.mean_errors))),
+        method="importance sampling, from what two earlier runs found (their means within "
+        f"{nearer.mean_error:.3f} and {farther.mean_error:.3f} sd), checked by emcee (ESS "
+        f"{check.ess:.0f}, largest quantile z-score {check.quantile_z:.1f}, means within "
+        f"{check.mean_error:.2f} sd)",
     )
