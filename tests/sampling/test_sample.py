@@ -149,3 +149,12 @@ def test_divergences_of_nuts_are_counted_and_reach_arviz():
     assert count > 0 and result.is_divergent.shape == result.logdensity.shape
     assert any(f"{count} trajectories of NUTS diverged" in str(w.message) for w in caught)
     assert result.to_arviz().sample_stats["diverging"].sum() == count
+
+
+@pytest.mark.filterwarnings("ignore::tmmcm.SamplingWarning")
+@pytest.mark.parametrize("seed", [4, 11, 15])
+def test_a_short_run_on_a_funnel_has_the_neck_or_says_that_it_has_not_converged(seed):
+    funnel = targets.load("funnel-10")
+    result = tmmcm.sample(seed, funnel.logdensity_fn, np.zeros(10), max_evaluations=10_000)
+    in_neck = np.mean(result.samples[..., 0] < funnel.reference.quantiles[0, 0])
+    assert not result.converged or in_neck > 0.004  # Of 0.01.

@@ -26,6 +26,9 @@ _HEAVY_TAIL = 0.7  # A tail index of the weights past which their mean converges
 _HEAVY_SHARE = 0.15  # Of the mean's standard error, below which one draw's weight is harmless.
 # A draw worth so many effective ones, and this much of that error, is alarming in any tail.
 _OUTLIER, _OUTLIER_SHARE = 20, 0.28
+# The densest draws, as a share of all, are in doubt if they rest on fewer points than this, and
+# on less than this part of what the same share of the others does.
+_PEAK_SHARE, _PEAK_POINTS, _PEAK_RATIO = 0.02, 25, 0.5
 _MOST_DIVERGENT = 0.01
 
 
@@ -83,6 +86,22 @@ def _heavy_share(sampler: Sampler) -> float:
     return share if is_heavy_tail or is_outlier else 0.0
 
 
+def _num_points(rows: HostArray) -> float:
+    """The effective number of distinct ones."""
+    repeats = np.unique(rows, axis=0, return_counts=True)[1]
+    return float(len(rows) ** 2 / (repeats @ repeats))
+
+
+def _thin_peak(draws: Draws) -> HostArray | None:
+    """The densest draw, if the densest ones are few points with many repeats. A proposal usually
+    covers them best. But a funnel's neck fades out of it, with no one weight that would alarm."""
+    rows, heights = draws.positions.reshape(draws.logdensities.size, -1), draws.logdensities.ravel()
+    count = 1 + int(_PEAK_SHARE * len(rows))
+    size = _num_points(rows[np.argpartition(-heights, count - 1)[:count]])
+    is_thin = size < _PEAK_POINTS and size < _PEAK_RATIO * _PEAK_SHARE * _num_points(rows)
+    return rows[np.argmax(heights)] if is_thin else None
+
+
 def _coverage(
     sampler: Sampler, draws: Draws, doubts: audit.Doubts, names: Sequence[str]
 ) -> list[str]:
@@ -105,6 +124,9 @@ def _coverage(
     if _heavy_share(sampler):
         where = _region(sampler.heaviest.positions[:, 0], draws, names)
         faults.append(f"the posterior has a tail that is seldom proposed, towards {where}")
+    elif sampler.kernel == "mixture" and (peak := _thin_peak(draws)) is not None:
+        where = _region(peak, draws, names)
+        faults.append(f"the posterior has a narrow peak that is seldom proposed, towards {where}")
     return faults
 
 
