@@ -169,13 +169,21 @@ class _Host(_Namespace):
         return np.random.default_rng(key).random(shape)
 
 
-def _in_turn_on_cpu(factorise: Callable[..., Any]) -> Callable[..., Any]:
-    """Under vmap, one matrix after another. jaxlib shares a batch out among XLA's threads and
-    waits for them, so as many batches at once as there are cores wait for ever."""
+def in_turn_on_cpu(function: Callable[..., Any], *args: Any) -> Any:
+    """`function(*args)`, which under vmap on a CPU takes one member of the batch after another."""
+    # What the function closes over may be batched too, so it becomes an argument.
+    traced, shapes = jax.make_jaxpr(partial(function, *args), return_shape=True)()
+    run = partial(jax.core.eval_jaxpr, traced.jaxpr)
+    outputs = jax.lax.platform_dependent(traced.consts, cpu=sequential_vmap(run), default=run)
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
+def _unbatched(factorise: Callable[..., Any]) -> Callable[..., Any]:
+    """jaxlib shares a batch of matrices out among XLA's threads and waits for them, so as many
+    batches at once as there are cores wait for ever."""
 
     def apply(*arrays: AnyArray, **options: Any) -> Any:
-        batched = partial(factorise, **options)
-        return jax.lax.platform_dependent(*arrays, cpu=sequential_vmap(batched), default=batched)
+        return in_turn_on_cpu(partial(factorise, **options), *arrays)
 
     return jax.jit(apply, static_argnames="mode")
 
@@ -184,7 +192,7 @@ class _Traced(_Namespace):
     linalg = SimpleNamespace(
         norm=jnp.linalg.norm,
         **{
-            name: _in_turn_on_cpu(getattr(jnp.linalg, name))
+            name: _unbatched(getattr(jnp.linalg, name))
             for name in ("cholesky", "eigh", "inv", "qr", "slogdet", "solve", "svd")
         },
     )

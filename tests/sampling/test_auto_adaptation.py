@@ -53,8 +53,9 @@ def test_vmapped_over_keys_and_data_it_searches_the_bounds_in_float32():
 
 def test_it_lowers_for_cuda_with_no_callback_no_rounded_product_and_no_racing_scatter():
     with jax.enable_x64(False):
-        whole = jax.jit(lambda key: fit(key, 0.0, surrogate=True))
-        text = jax.export.export(whole, platforms=["cuda"])(KEY).mlir_module()
+        whole = jax.jit(jax.vmap(lambda key, shift: fit(key, shift, surrogate=True)))
+        inputs = jax.random.split(KEY), np.zeros(2, np.float32)
+        text = jax.export.export(whole, platforms=["cuda"])(*inputs).mlir_module()
     assert "callback" not in re.sub(r"(?m)^#loc.*$", "", text)
     products = re.findall(r"stablehlo\.dot_general.*", text)
     assert products and all("HIGHEST, HIGHEST" in line for line in products)

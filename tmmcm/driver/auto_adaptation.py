@@ -13,7 +13,7 @@ from blackjax.base import AdaptationAlgorithm
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from tmmcm.arrays import as_words, entry, namespace, working_dtype
+from tmmcm.arrays import as_words, entry, in_turn_on_cpu, namespace, working_dtype
 from tmmcm.checks import SamplingWarning, require_count, require_dimension, require_flag
 from tmmcm.kernels.batched import Walkers
 from tmmcm.kernels.metropolis import State, as_floats, evaluate_if, initial_state
@@ -107,7 +107,11 @@ def auto_adaptation(
     require_flag("explore", explore)
     require_flag("surrogate", surrogate)
     count = 1 if num_chains is None else require_count("num_chains", num_chains)
-    adapt = jax.jit(partial(_adapt, logdensity_fn), static_argnums=0)
+
+    @partial(jax.jit, static_argnums=0)
+    def adapt(plan: Plan, *args: Any) -> Any:
+        # In step with each other, all members would wait in every loop for the slowest.
+        return in_turn_on_cpu(jax.jit(partial(_adapt, logdensity_fn, plan)), *args)
 
     def run(rng_key: Array, position: PyTree, num_steps: int = 10_000) -> Any:
         positions = as_floats(position)
