@@ -146,7 +146,8 @@ def weighted_draws(
 
     rounds: list[tuple[np.ndarray, np.ndarray]] = []
     for index in range(NUM_ADAPTING):
-        rounds = [*rounds[-index // 2 :], draw(mixture)]
+        num_remembered = (index + 1) // 2  # The later half of the rounds so far.
+        rounds = [*rounds[-num_remembered:], draw(mixture)]
         points, log_weights = map(np.concatenate, zip(*rounds, strict=True))
         weights = special.softmax(np.minimum(log_weights, np.sort(log_weights)[-1000]))
         chosen = points[rng.choice(len(points), 30_000, p=weights)]

@@ -31,7 +31,9 @@ def test_a_sparse_cubic_is_found_and_fitted_by_least_squares(size, run):
 
     def fit(inputs, target, precisions):
         cubics = Cubics.of(inputs)
-        coefficients = cubics.regress(target, precisions, thresholds, 0 * thresholds)
+        coefficients = cubics.regress(
+            cubics.squared(), target, precisions, thresholds, 0 * thresholds
+        )
         return coefficients, cubics.combined(coefficients)
 
     coefficients, fitted = run(fit)(inputs, target, precisions)

@@ -80,9 +80,19 @@ def test_a_warm_up_that_was_still_finding_mass_has_not_converged(monkeypatch, ri
     assert screened_run().converged
     monkeypatch.setattr("tmmcm.warmup.finds._SURPRISE", -1.0)
     monkeypatch.setattr("tmmcm.warmup.finds._RISE", rise)
-    monkeypatch.setattr("tmmcm.warmup.guided._WIDE_OPEN", wide_open)
+    monkeypatch.setattr("tmmcm.warmup.pace._WIDE_OPEN", wide_open)
     result = tmmcm.sample(0, banana, START, surrogate=True, num_warmup=200, num_samples=2000)
     assert not result.converged and "still finding thin branches" in result.warnings[0]
+
+
+def test_a_warm_up_that_keeps_branching_runs_longer_but_leaves_the_draws_asked_for(monkeypatch):
+    monkeypatch.setattr("tmmcm.warmup.finds._SURPRISE", -1.0)
+    monkeypatch.setattr("tmmcm.warmup.guided._BRANCH_STEPS", 300)
+    monkeypatch.setattr("tmmcm.warmup.guided._MOST_HIDDEN", 2)
+    result = tmmcm.sample(0, banana, START, max_evaluations=2400, num_samples=125, surrogate=True)
+    assert result.logdensity.shape == (4, 125)
+    assert 0.72 * 2400 + 500 < result.num_evaluations <= 2400
+    assert_mean(result.samples[..., 1], 1.0, least_ess=100)
 
 
 def test_a_network_that_stays_surprised_grows_and_is_stored_whole(monkeypatch, tmp_path):

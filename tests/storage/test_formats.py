@@ -27,7 +27,7 @@ def go_on(name, version, folder, model=banana, **options):
     return result
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_result_opens_and_its_run_extends_with_every_draw_kept(tmp_path, version):
     result = tmmcm.load(FIXTURES / f"result-v{version}.npz")
     assert misfit(result.map) < 0.5 and result.summary().names == ("x[0]", "x[1]")
@@ -45,11 +45,12 @@ def test_a_warm_up_of_format_1_begins_afresh_and_says_so(tmp_path):
         go_on("warmup", 1, tmp_path, num_samples=1000)
 
 
-def test_a_warm_up_of_format_2_pays_for_no_point_twice(tmp_path):
-    paid = archive.read(FIXTURES / "checkpoint-warmup-v2.npz", SCHEMA).ledger.evaluations
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_later_warm_up_pays_for_no_point_twice(tmp_path, version):
+    paid = archive.read(FIXTURES / f"checkpoint-warmup-v{version}.npz", SCHEMA).ledger.evaluations
     calls = []
     model = lambda x: calls.append(x) or banana(x)  # noqa: E731
-    result = go_on("warmup", 2, tmp_path, model, max_evaluations=4000)
+    result = go_on("warmup", version, tmp_path, model, max_evaluations=4000)
     # But for the few that check the model.
     assert len(calls) < result.num_evaluations - len(paid.values) + 30
 

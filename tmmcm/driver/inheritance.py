@@ -29,10 +29,10 @@ def under_this_method(run: Run, limits: Limits) -> Run:
     count = len(run.ledger.evaluations.values)
     spent = run.tally.num_evaluations + count - run.ledger.num_settled
     # Warm-up gets its usual share of what is left.
-    most = spent + limits.plan.most * max(1 - spent / limits.ceiling, 0)
+    plan, left = limits.plan, max(1 - spent / limits.ceiling, 0)
     return replace(
         run,
-        plan=limits.plan._replace(most=most),
+        plan=plan._replace(most=spent + left * plan.most, reserve=left * plan.reserve),
         batch_size=limits.batch_size,
         tally=replace(run.tally, num_evaluations=spent),
         ledger=run.ledger._replace(num_settled=count),

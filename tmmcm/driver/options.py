@@ -19,6 +19,8 @@ TUNING_SHARE = 0.1  # Of warm-up, kept back for the step size of a kernel of the
 _LEAST_BATCH = 32
 _LEAST_BATCHES = 8  # In a warm-up.
 _WARMUP_SHARE = 0.72  # Of a run, at most. Only a short one or a hard posterior takes so much.
+# The same while branches keep turning up. A higher ESS would only claim more than is known.
+_BRANCHING_SHARE = 0.85
 _EVALUATIONS_PER_ESS = 3  # What a run is planned for under `target_ess`; and at the least, ...
 _FRUGAL = 500  # ... this for each parameter.
 
@@ -139,7 +141,10 @@ def make_limits(
         )
     total = max(total, needed)
     is_own = kernel in OWN_KERNELS
-    most = for_warmup or min(max(_WARMUP_SHARE * total, least), total - for_samples - 2 * narrow)
+    most, utmost = (
+        for_warmup or min(max(share * total, least), total - for_samples - 2 * narrow)
+        for share in (_WARMUP_SHARE, _BRANCHING_SHARE)
+    )
     plan = Plan(
         dimension,
         narrow,
@@ -151,6 +156,7 @@ def make_limits(
         surrogate=surrogate if is_own or surrogate else False,
         local_moves=OWN_KERNELS.get(kernel),
         target_ess=target_ess or np.inf,
+        reserve=(utmost - most) * is_own,
     )
     ceiling = max_evaluations or (np.inf if num_samples else total)
     # The starts and the last draws would each waste most of a batch, which a small budget feels.

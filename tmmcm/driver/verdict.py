@@ -8,6 +8,7 @@ import numpy as np
 from tmmcm.checks import describe
 from tmmcm.diagnostics import MAX_RHAT, mixing_problem
 from tmmcm.driver.chains import Draws, Sampler
+from tmmcm.fitting.weights import effective_size
 from tmmcm.maps.bounds import Box
 from tmmcm.types import HostArray
 from tmmcm.warmup import audit
@@ -88,8 +89,7 @@ def _heavy_share(sampler: Sampler) -> float:
 
 def _num_points(rows: HostArray) -> float:
     """The effective number of distinct ones."""
-    repeats = np.unique(rows, axis=0, return_counts=True)[1]
-    return float(len(rows) ** 2 / (repeats @ repeats))
+    return float(effective_size(np.log(np.unique(rows, axis=0, return_counts=True)[1])))
 
 
 def _thin_peak(draws: Draws) -> HostArray | None:

@@ -96,7 +96,7 @@ def _fit_mean_and_scale(
 
     def sweep(state: tuple[AnyArray, ...]) -> tuple[AnyArray, ...]:
         mean, scale, before, _, sweeps = state
-        mean = terms.regress(target, counts * xp.exp(-2 * before), thresholds, mean)
+        mean = terms.regress(squares, target, counts * xp.exp(-2 * before), thresholds, mean)
         residual = target - terms.combined(mean)
         scale, *_ = xp.while_loop(
             lambda state: (state[1] > 0.002) & (state[2] < _SCALE_STEPS),

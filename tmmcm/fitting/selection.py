@@ -88,7 +88,12 @@ class Cubics(NamedTuple):
         return Gram.whole(total)
 
     def regress(
-        self, target: AnyArray, precisions: AnyArray, thresholds: AnyArray, before: AnyArray
+        self,
+        squares: "Cubics",
+        target: AnyArray,
+        precisions: AnyArray,
+        thresholds: AnyArray,
+        before: AnyArray,
     ) -> AnyArray:
         """`forward_selection`, which mostly needs few rows of the Gram matrix; the coefficients of
         a similar regression `before` show if it will not."""
@@ -96,7 +101,7 @@ class Cubics(NamedTuple):
         few = int(_ROWS_PER_WHOLE * len(moments))
 
         def by_rows(_: AnyArray) -> AnyArray:
-            gram = Gram(self.squared().moments(precisions), partial(self._gram_row, precisions))
+            gram = Gram(squares.moments(precisions), partial(self._gram_row, precisions))
             return forward_selection(gram, moments, thresholds, few)
 
         def at_once(_: AnyArray) -> AnyArray:

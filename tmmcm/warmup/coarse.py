@@ -98,4 +98,5 @@ def learn_from_coarse(
         learned = learned._replace(discoveries=0 * learned.discoveries)
     if learned.efficiencies[0] < _USELESS or learned.is_discovering:
         return None, record
+    testimony = testimony._replace(is_open=np.False_)  # The true model has the last word.
     return Findings(learned, summits, _corrected(testimony, base.box, rough, learned)), record

@@ -10,6 +10,7 @@ from tmmcm.proposals.mixture import NUM_MAPS, Mixture
 from tmmcm.proposals.screened import Proposal, Screen
 from tmmcm.types import AnyArray
 from tmmcm.warmup.cover import NUM_FITTED
+from tmmcm.warmup.finds import LEAP
 from tmmcm.warmup.refit import COVER_SHARE, Sample, refit_maps, refit_patches, reshare
 
 _FREE_DRAWS = (2560, 30_720)  # For each dimension, and at most: a fit's draws from the surrogate.
@@ -18,7 +19,6 @@ _SCOUTED_SHARE = 0.5  # Of a fit's weight.
 _MOVED_PATCHES = 4  # In each round. Else the bulk keeps them all, and a later find gets none.
 _WILD_DRAWS = 30  # The heaviest are cut down, as they may be where the surrogate is wrong.
 _MOST_WILD = 30.0  # Nats above those, for the screen's level.
-_LEAP = 12.0  # Nats by which a fit that no round will test may raise a point, and be believed.
 _COVERED = 0.997  # Of the surrogate's mass, which the screen makes the kept draws follow.
 _UNSCREENED_SHARE = 0.1  # Of kept draws, for what the surrogate has wrongly ruled out.
 
@@ -28,7 +28,7 @@ def _num_free(dimension: int) -> int:
 
 
 def _is_believed(
-    proposal: Proposal, screen: Screen, points: AnyArray, is_wary: AnyArray
+    proposal: Proposal, points: AnyArray, values: AnyArray, is_wary: AnyArray
 ) -> AnyArray:
     """A fit may raise a mirage far from every point, which the next round's values remove. After
     the last round none do, so the surrogate that `proposal` has must roughly agree."""
@@ -36,7 +36,7 @@ def _is_believed(
     assert earlier is not None
     return xp.when(
         is_wary,
-        lambda _: screen.surrogate.predict(points) < earlier.surrogate.predict(points) + _LEAP,
+        lambda _: values < earlier.surrogate.predict(points) + LEAP,
         xp.ones(points.shape[1], bool),
     )
 
@@ -53,8 +53,9 @@ def free_draws(
         is_used, points, located.wall_log_dets, bounds, is_used
     )
     points = xp.where(is_used, points, 0)
-    is_used &= _is_believed(proposal, screen, points, is_wary)
-    log_targets = screen.log_density(points) + walls
+    values = screen.surrogate.predict(points)
+    is_used &= _is_believed(proposal, points, values, is_wary)
+    log_targets = screen.flattened(values) + walls
     most = xp.where(is_used, xp.fmax(log_targets - bounds, -np.inf), -np.inf)
     is_used &= most >= xp.sort(most)[int((1 - _HEAVY_SHARE) * len(most))] - _NEGLIGIBLE
     points, log_targets, is_used = xp.among(is_used, points, log_targets, is_used)
@@ -96,7 +97,8 @@ def refitted(
     log_weights = xp.minimum(log_weights, xp.sort(log_weights)[-_WILD_DRAWS:][0])
     kept, weights = reduce(keys[1], temper(log_weights, size)[0], round(5 * size))
     drawn = Sample(points[:, kept], (1 - _SCOUTED_SHARE) * weights, log_targets[kept])
-    weights = scouted.weights * _is_believed(proposal, screen, scouted.points, is_wary)
+    values = screen.surrogate.predict(scouted.points)
+    weights = scouted.weights * _is_believed(proposal, scouted.points, values, is_wary)
     sample = drawn.joined(scouted._replace(weights=_SCOUTED_SHARE * weights))
     log_parts = mixture.log_parts(sample.points)
     mixture = replace(mixture, shares=reshare(mixture, log_parts, sample.weights, 2 * COVER_SHARE))

@@ -1,7 +1,8 @@
 """Where to send the scouts, and which of their finds to spend evaluations on.
 
 Where finds keep coming, the posterior has long, thin branches, and the survey ranges far. Elsewhere
-that would spend the frontier on plateaus and light modes, so it stays near the known mass.
+that would spend the frontier on plateaus and light modes, so it stays near the known mass. Even
+there a filament of no weight can hold every scout, so some surveys follow the mass instead.
 """
 
 from dataclasses import replace
@@ -44,6 +45,8 @@ class Terrain(NamedTuple):
     frame: Affine  # In which the posterior is about white.
     log_evidence: AnyArray
     is_branched: AnyArray
+    draws: AnyArray  # From the surrogate. Unlike the evaluated points, they show where the mass is.
+    follows_mass: AnyArray
 
 
 def _num_scouts(dimension: int) -> int:
@@ -104,6 +107,12 @@ def _starts(key: AnyArray, terrain: Terrain, record: Record) -> _Starts:
     depth = 2 + mixture.dimension**0.5
     known, values = pick(keys[0], depth, remoteness, _KNOWN)
     flank, heights = pick(keys[1], _FLANK, remoteness, _KNOWN)
+    drawn = terrain.draws[:, np.arange(len(values)) * terrain.draws.shape[1] // len(values)]
+    known, values, flank, heights = xp.when(
+        terrain.follows_mass,
+        lambda _: 2 * (drawn, terrain.screen.surrogate.predict(drawn)),
+        (known, values, flank, heights),
+    )
     familiar = _Familiar.of(terrain.screen.surrogate, pick(keys[2], _SEEN, 1.0, 2 * _KNOWN)[0])
     both = xp.concatenate([known, flank], axis=1)
     of_known, of_flank = familiar.log_doubts(terrain.screen.surrogate, both).reshape(2, -1)

@@ -24,7 +24,7 @@ _FIXED_SEARCH_SHARE = 0.5  # Of a warm-up that cannot grow to make up for what s
 _MOST_FOR_FIXED_SEARCH = 0.35 * _FIXED_SEARCH_SHARE  # A probe and a flood must fit beside it.
 _ROUND_SHARE = 1 / 72  # Of the run. Small rounds use evaluations best, and large ones save refits.
 _MOST_FOR_SURROGATE = 32  # Dimensions, past which it seldom learns more than the map.
-_MOST_RECORDED = 150_000
+_MOST_RECORDED = 200_000
 
 
 def usual_budget(dimension: int) -> int:
@@ -43,6 +43,7 @@ class Plan(NamedTuple):
     surrogate: bool | None = None
     local_moves: bool | None = None
     target_ess: float = np.inf
+    reserve: float = 0.0  # Beyond `most`, for a posterior that keeps branching.
 
     @property
     def usual(self) -> int:
@@ -106,4 +107,5 @@ class Plan(NamedTuple):
 
     @property
     def record_room(self) -> int:
-        return int(min(self.most + self.round_size, _MOST_RECORDED)) if self.has_surrogate else 0
+        wanted = self.most + self.reserve + self.round_size
+        return int(min(wanted, _MOST_RECORDED)) if self.has_surrogate else 0

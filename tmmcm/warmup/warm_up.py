@@ -17,8 +17,9 @@ from tmmcm.types import AnyArray
 from tmmcm.warmup import cover, rounds
 from tmmcm.warmup.climb import Summit, no_summits, with_summit
 from tmmcm.warmup.find import Testimony, Witnesses, find_mass
-from tmmcm.warmup.guided import guide, is_incomplete, num_draws
+from tmmcm.warmup.guided import guide
 from tmmcm.warmup.local import num_walkers, walk
+from tmmcm.warmup.pace import is_incomplete, num_draws
 from tmmcm.warmup.plan import Plan
 from tmmcm.warmup.refit import Sample, refit_maps
 from tmmcm.warmup.rounds import Learned
@@ -102,7 +103,8 @@ def choose_walkers(key: AnyArray, learned: Learned, starts: Walkers, count: int)
 
 def _learn(
     run: Runner, key: AnyArray, plan: Plan, proposal: Proposal, witnesses: Witnesses, record: Record
-) -> tuple[Learned, Record]:
+) -> tuple[Learned, AnyArray, Record]:
+    """Also returns whether mass was still turning up at the end."""
     xp, learned = namespace(key), rounds.begin(plan, proposal)
     learn_key, guide_key = xp.split_key(key)
     if not (plan.surrogate_leads and plan.is_small):
@@ -111,15 +113,15 @@ def _learn(
         )
         learned = state.learned
     if not plan.has_surrogate:
-        return learned, record
+        return learned, xp.zeros((), bool), record
 
-    def guided(state: tuple[Learned, Record]) -> tuple[Learned, Record]:
-        led, record = run(*guide(plan, state[0], state[1].spent), guide_key, state[1])
-        return led.learned, record
+    def guided(state: tuple[Learned, AnyArray, Record]) -> tuple[Learned, AnyArray, Record]:
+        led, record = run(*guide(plan, state[0], state[2].spent), guide_key, state[2])
+        return led.learned, is_incomplete(plan, led.learned, led.pace, record.spent), record
 
     has_room = record.spent + 2 * plan.round_size <= plan.most
     is_due = plan.surrogate_leads | (rounds.needs_surrogate(plan, learned) & has_room)
-    return xp.when(is_due, guided, (learned.resized(num_draws(plan)), record))
+    return xp.when(is_due, guided, (learned.resized(num_draws(plan)), xp.zeros((), bool), record))
 
 
 def conclude(
@@ -134,7 +136,6 @@ def conclude(
     """Start the chains, and tune local moves if fresh draws do not pay."""
     xp, count = namespace(key), max(num_walkers(plan), num_chains)
     learned, summits, testimony = findings
-    testimony = testimony._replace(is_open=is_incomplete(plan, learned, record))
     choice_key, population_key, walk_key = xp.split_key(key, 3)
     walkers = choose_walkers(choice_key, learned, starts, count)
     weights = temper(learned.last_log_weights, _POPULATION)[0]
@@ -186,5 +187,5 @@ def find_and_learn(
         shares = xp.put(0.2 * mixture.shares, slice(NUM_MAPS), 0.8 / NUM_MAPS)
         mixture = Mixture(suited.maps, mixture.patches, shares)
     proposal = first_proposal(plan, box, mixture, entry(summits.gaussian, 0))
-    learned, record = _learn(run, learn_key, plan, proposal, testimony.witnesses, record)
-    return Findings(learned, summits, testimony), record
+    learned, is_open, record = _learn(run, learn_key, plan, proposal, testimony.witnesses, record)
+    return Findings(learned, summits, testimony._replace(is_open=is_open)), record

@@ -1,0 +1,41 @@
+import numpy as np
+import pytest
+
+from tmmcm.warmup import pace
+from tmmcm.warmup.plan import Plan
+from tmmcm.warmup.rounds import Learned
+
+PLAN = Plan(10, 32, total=100_000, most=72_000, reserve=13_000)
+
+
+def course(discoveries, growths, plan=PLAN):
+    """Where rounds end that begin at 20,000 evaluations, and whether they left mass to be found."""
+    state, spent = pace.Pace(20_000, 0, np.False_), 20_000
+    while True:
+        spent += pace.round_size(plan)
+        finds = np.float64(discoveries), np.float64(growths(spent))
+        learned = Learned(None, None, None, np.full(4, 0.1), 0, 0, *finds)
+        state = state.after(plan, learned, np.int64(spent))
+        if not pace.goes_on(plan, learned, state, np.int64(spent), False):
+            return spent, pace.is_incomplete(plan, learned, state, spent)
+
+
+@pytest.mark.parametrize(
+    ("discoveries", "growths", "end", "is_incomplete"),
+    [
+        (0.0, lambda _: 0.0, 58_400, False),
+        (0.03, lambda _: 0.003, 72_000, False),
+        (0.03, lambda _: 0.01, 72_000, True),
+        (0.15, lambda _: 0.001, 85_000, False),
+        (0.15, lambda _: 0.003, 85_000, True),
+        (0.15, lambda spent: 0.001 if spent < 70_000 else 0.003, 85_000, False),
+        (0.15, lambda spent: 0.001 if spent < 70_000 else 0.01, 85_000, True),
+    ],
+    ids=["plain", "slow", "growing", "branching", "never level", "once level", "a late find"],
+)
+def test_only_a_frontier_full_of_surprises_gets_the_reserve(
+    discoveries, growths, end, is_incomplete
+):
+    spent, verdict = course(discoveries, growths)
+    assert abs(spent - end) <= pace.round_size(PLAN) and spent <= 85_000
+    assert verdict == is_incomplete
