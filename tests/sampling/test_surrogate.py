@@ -80,17 +80,24 @@ def test_a_warm_up_that_was_still_finding_mass_has_not_converged(monkeypatch, ri
     assert screened_run().converged
     monkeypatch.setattr("tmmcm.warmup.finds._SURPRISE", -1.0)
     monkeypatch.setattr("tmmcm.warmup.finds._RISE", rise)
+    monkeypatch.setattr("tmmcm.warmup.guided._BRANCH_STEPS", 300)
     monkeypatch.setattr("tmmcm.warmup.pace._WIDE_OPEN", wide_open)
     result = tmmcm.sample(0, banana, START, surrogate=True, num_warmup=200, num_samples=2000)
     assert not result.converged and "still finding thin branches" in result.warnings[0]
 
 
-def test_a_warm_up_that_keeps_branching_runs_longer_but_leaves_the_draws_asked_for(monkeypatch):
+def test_a_warm_up_that_keeps_branching_runs_longer_says_so_and_leaves_the_draws_asked_for(
+    monkeypatch,
+):
     monkeypatch.setattr("tmmcm.warmup.finds._SURPRISE", -1.0)
+    monkeypatch.setattr("tmmcm.warmup.finds._RISE", np.inf)
     monkeypatch.setattr("tmmcm.warmup.guided._BRANCH_STEPS", 300)
     monkeypatch.setattr("tmmcm.warmup.guided._MOST_HIDDEN", 2)
-    result = tmmcm.sample(0, banana, START, max_evaluations=2400, num_samples=125, surrogate=True)
-    assert result.logdensity.shape == (4, 125)
+    with pytest.warns(tmmcm.SamplingWarning, match="light, thin branches"):
+        result = tmmcm.sample(
+            0, banana, START, max_evaluations=2400, num_samples=125, surrogate=True
+        )
+    assert result.logdensity.shape == (4, 125) and "quantiles may be off" in result.caveat
     assert 0.72 * 2400 + 500 < result.num_evaluations <= 2400
     assert_mean(result.samples[..., 1], 1.0, least_ess=100)
 
@@ -152,6 +159,9 @@ def test_growth_is_the_share_of_mass_that_the_earlier_surrogate_lacked():
     grown = finds.share_grown(old, new, points, new.log_density(points))
     assert grown == pytest.approx(2 * stats.norm.sf(edge), rel=0.1)
     assert finds.share_grown(new, old, points, old.log_density(points)) == 0
+    log_weights = new.log_density(points)
+    log_weights[np.argmax(points[0])] = 50.0
+    assert finds.share_grown(old, new, points, log_weights) == pytest.approx(grown, rel=0.1)
 
 
 def test_doubt_ignores_a_parameter_that_the_surrogate_does_not_look_at():

@@ -27,7 +27,7 @@ SCHEMA = archive.Schema(
         "run": Run,
         "sampler": Sampler,
     },
-    older={1: version_1.READERS},  # Version 2 lacks only `Plan.reserve`, which has a default.
+    older={1: version_1.READERS},  # Version 2 lacks only fields that have defaults.
 )
 
 

@@ -21,6 +21,11 @@ _UNCONFIRMED_CAVEAT = (
     "The search did not find this posterior by itself, so the run speaks only for the region that "
     "it reached. Narrower bounds or more evaluations make the search stronger."
 )
+_FRAYED_CAVEAT = (
+    "Warm-up was still coming upon light, thin branches when it ended, so the run speaks only for "
+    "the region that it reached, and the 1% and 99% quantiles may be off. More evaluations "
+    "follow them further."
+)
 _MOST_NAMED = 3
 _MAX_WALKER_RHAT = 1.05  # Walkers are many and short. At this, each holds some ten effective draws.
 _HEAVY_TAIL = 0.7  # A tail index of the weights past which their mean converges too slowly.
@@ -170,6 +175,8 @@ def judge(
         )
     if doubts.is_unconfirmed and not doubts.is_rugged:
         caveat = _UNCONFIRMED_CAVEAT
+    if sampler.testimony.is_frayed and not sampler.testimony.is_open:
+        caveat = " ".join(filter(None, [caveat, _FRAYED_CAVEAT]))
     errors = float(evidence.error), float(doubts.evidence_error), 2 * _heavy_share(sampler)
     return Verdict(
         not faults, (*notes, *filter(None, [caveat])), caveat, float(np.linalg.norm(errors))

@@ -98,5 +98,6 @@ def learn_from_coarse(
         learned = learned._replace(discoveries=0 * learned.discoveries)
     if learned.efficiencies[0] < _USELESS or learned.is_discovering:
         return None, record
-    testimony = testimony._replace(is_open=np.False_)  # The true model has the last word.
+    # The true model has had the last word on the edge.
+    testimony = testimony._replace(is_open=np.False_, is_frayed=np.False_)
     return Findings(learned, summits, _corrected(testimony, base.box, rough, learned)), record

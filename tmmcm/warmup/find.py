@@ -38,6 +38,7 @@ class Testimony(NamedTuple):
     is_confirmed: AnyArray  # A search has reached, by itself, mass that was already known.
     num_modes: AnyArray
     is_open: AnyArray  # Warm-up ended while it was still finding mass at the posterior's edge.
+    is_frayed: AnyArray = np.False_  # Or points that it had not foreseen, of however little mass.
 
 
 class Found(NamedTuple):
@@ -139,7 +140,7 @@ def no_testimony(xp: AnyArray, dimension: int) -> Testimony:
     )
     masses = xp.zeros(MAX_SEARCHES) + np.nan
     no = xp.zeros((), bool)
-    return Testimony(xp.copies(own, MAX_SEARCHES + 1), masses, no, xp.ones((), int), no)
+    return Testimony(xp.copies(own, MAX_SEARCHES + 1), masses, no, xp.ones((), int), no, no)
 
 
 def find_mass(

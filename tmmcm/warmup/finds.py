@@ -1,7 +1,5 @@
 """Whether the surrogate's rounds are still finding mass: by the model's word, and by weight."""
 
-import numpy as np
-
 from tmmcm.arrays import namespace
 from tmmcm.fitting.weights import normalise
 from tmmcm.maps.bounds import Located
@@ -14,7 +12,7 @@ from tmmcm.warmup.rounds import Learned
 # posterior.
 _SURPRISE, _DEPTH = 0.7, 4.0
 _RISE = 1.5  # Nats by which a fit must raise a point, for its mass to count as new.
-LEAP = 12.0  # Nats by which a fit may raise a point, and be believed before a round has tested it.
+_FLUKES = 4  # The heaviest draws are cut down: one alone may outweigh all the rest.
 MOST_GROWTH = 0.02  # That one round counts for, so that a mirage is soon forgotten.
 _MEMORY = 0.5, 0.7  # Of the discoveries and of the growth, from round to round.
 
@@ -26,10 +24,9 @@ def share_grown(
     screens, with flattened tails."""
     assert old is not None
     xp, values = namespace(points), new.surrogate.predict(points)
-    rises = values - old.surrogate.predict(points)
     log_weights = log_weights + xp.nan_to_num(values - new.flattened(values))
-    weights = normalise(xp.where(rises > LEAP, -np.inf, log_weights))
-    return xp.fmin(weights @ (rises > _RISE), MOST_GROWTH)
+    weights = normalise(xp.minimum(log_weights, xp.sort(log_weights)[-_FLUKES:][0]))
+    return xp.fmin(weights @ (values > old.surrogate.predict(points) + _RISE), MOST_GROWTH)
 
 
 def with_finds(

@@ -10,7 +10,6 @@ from tmmcm.proposals.mixture import NUM_MAPS, Mixture
 from tmmcm.proposals.screened import Proposal, Screen
 from tmmcm.types import AnyArray
 from tmmcm.warmup.cover import NUM_FITTED
-from tmmcm.warmup.finds import LEAP
 from tmmcm.warmup.refit import COVER_SHARE, Sample, refit_maps, refit_patches, reshare
 
 _FREE_DRAWS = (2560, 30_720)  # For each dimension, and at most: a fit's draws from the surrogate.
@@ -19,6 +18,7 @@ _SCOUTED_SHARE = 0.5  # Of a fit's weight.
 _MOVED_PATCHES = 4  # In each round. Else the bulk keeps them all, and a later find gets none.
 _WILD_DRAWS = 30  # The heaviest are cut down, as they may be where the surrogate is wrong.
 _MOST_WILD = 30.0  # Nats above those, for the screen's level.
+_LEAP = 12.0  # Nats by which a fit that no round will test may raise a point, and be believed.
 _COVERED = 0.997  # Of the surrogate's mass, which the screen makes the kept draws follow.
 _UNSCREENED_SHARE = 0.1  # Of kept draws, for what the surrogate has wrongly ruled out.
 
@@ -36,7 +36,7 @@ def _is_believed(
     assert earlier is not None
     return xp.when(
         is_wary,
-        lambda _: values < earlier.surrogate.predict(points) + LEAP,
+        lambda _: values < earlier.surrogate.predict(points) + _LEAP,
         xp.ones(points.shape[1], bool),
     )
 

@@ -35,7 +35,7 @@ _LAST_BRANCH_RATE = 3e-3  # At less, a ridge that was learned a little off its p
 _BRISK_ROUNDS = 6  # Later fits take more and shorter steps, as long ones would blur a thin ridge.
 # How much more it costs to be too low than too high. The last fit leans further for each share of
 # discoveries that still come. That widens a ridge where it is in doubt, and leaves the bulk alone.
-_SHORTFALL, _CAUTION, _BRANCH_CAUTION = (2.0, 35.0), 250.0, 500.0
+_SHORTFALL, _CAUTION, _BRANCH_CAUTION = (2.0, 60.0), 250.0, 500.0
 _PATIENCE, _BAFFLED, _MOST_HIDDEN = 10, 0.08, 5  # Rounds, a share of discoveries, and layers.
 _ASTRAY = 30.0  # Nats below the posterior.
 _MAP_INTERVAL = 3  # Rounds between fits of the maps, unless the first has ...

@@ -43,7 +43,7 @@ def is_branched(plan: Plan, learned: Learned) -> AnyArray:
     return (learned.discoveries > _BRANCHED) & (not plan.is_small)
 
 
-def _is_wide_open(plan: Plan, learned: Learned) -> AnyArray:
+def is_wide_open(plan: Plan, learned: Learned) -> AnyArray:
     return (learned.discoveries > _WIDE_OPEN) & (not plan.is_small)
 
 
@@ -54,14 +54,14 @@ def _is_learning(plan: Plan, learned: Learned, own: AnyArray) -> AnyArray:
 
 
 def limit(plan: Plan, learned: Learned) -> AnyArray:
-    return plan.most + plan.reserve * _is_wide_open(plan, learned)
+    return plan.most + plan.reserve * is_wide_open(plan, learned)
 
 
 def goes_on(
     plan: Plan, learned: Learned, pace: Pace, spent: AnyArray, is_anchored: bool
 ) -> AnyArray:
     own, efficiency = spent - pace.began_at, learned.efficiency
-    is_wanted = _is_learning(plan, learned, own) | _is_wide_open(plan, learned)
+    is_wanted = _is_learning(plan, learned, own) | is_wide_open(plan, learned)
     # Under a target, a better proposal soon cannot pay for itself. But a poor one has heavy tails,
     # and would fall far short of what its last rounds promise.
     is_sound = (efficiency > _SOUND) & ~learned.is_discovering
@@ -79,6 +79,6 @@ def goes_on(
 def is_incomplete(plan: Plan, learned: Learned, pace: Pace, spent: AnyArray) -> AnyArray:
     """Whether the rounds, which have just ended, left mass to be found."""
     has_run_out = namespace(learned.growth).asarray(spent + round_size(plan) > plan.most)
-    is_cut_short = has_run_out & _is_wide_open(plan, learned) & ~pace.has_levelled
+    is_cut_short = has_run_out & is_wide_open(plan, learned) & ~pace.has_levelled
     is_growing = learned.is_discovering & (learned.growth > _MUCH_GROWTH)
     return is_cut_short | (is_growing & (not plan.is_small))

@@ -19,7 +19,7 @@ from tmmcm.warmup.climb import Summit, no_summits, with_summit
 from tmmcm.warmup.find import Testimony, Witnesses, find_mass
 from tmmcm.warmup.guided import guide
 from tmmcm.warmup.local import num_walkers, walk
-from tmmcm.warmup.pace import is_incomplete, num_draws
+from tmmcm.warmup.pace import is_incomplete, is_wide_open, num_draws
 from tmmcm.warmup.plan import Plan
 from tmmcm.warmup.refit import Sample, refit_maps
 from tmmcm.warmup.rounds import Learned
@@ -188,4 +188,5 @@ def find_and_learn(
         mixture = Mixture(suited.maps, mixture.patches, shares)
     proposal = first_proposal(plan, box, mixture, entry(summits.gaussian, 0))
     learned, is_open, record = _learn(run, learn_key, plan, proposal, testimony.witnesses, record)
-    return Findings(learned, summits, testimony._replace(is_open=is_open)), record
+    testimony = testimony._replace(is_open=is_open, is_frayed=is_wide_open(plan, learned))
+    return Findings(learned, summits, testimony), record
