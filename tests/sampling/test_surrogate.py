@@ -92,7 +92,7 @@ def test_a_warm_up_that_keeps_branching_runs_longer_says_so_and_leaves_the_draws
     monkeypatch.setattr("tmmcm.warmup.finds._SURPRISE", -1.0)
     monkeypatch.setattr("tmmcm.warmup.finds._RISE", np.inf)
     monkeypatch.setattr("tmmcm.warmup.guided._BRANCH_STEPS", 300)
-    monkeypatch.setattr("tmmcm.warmup.guided._MOST_HIDDEN", 2)
+    monkeypatch.setattr("tmmcm.warmup.guided._BAFFLED", np.inf)
     with pytest.warns(tmmcm.SamplingWarning, match="light, thin branches"):
         result = tmmcm.sample(
             0, banana, START, max_evaluations=2400, num_samples=125, surrogate=True
@@ -112,6 +112,7 @@ def test_a_network_that_stays_surprised_grows_and_is_stored_whole(monkeypatch, t
         p.screen.surrogate for p in (tmmcm.load(tmp_path / "proposal"), screened_run().proposal)
     )
     assert len(grown.network.hidden) > len(usual.network.hidden)
+    assert grown.network.has_ramps and not usual.network.has_ramps
     assert np.std(grown.predict(np.asarray(result.samples[0]).T) - result.logdensity[0]) < 0.2
 
 

@@ -72,7 +72,7 @@ def soap(gradient: Callable[[Any, Array], Any], start: Any, num_steps: Array, ra
         share = jnp.minimum((number + 1) / _RAMP, 1 - number / (rounds * _STEPS_PER_BASIS))
         length = (rate * share).astype(jnp.float32)
         moved = (m - length * _direction(own) for m, own in zip(matrices, moments, strict=True))
-        return type(matrices)(*moved), moments
+        return tuple(moved), moments
 
     def steps_in_one_basis(number: Array, state: tuple[Any, list[_Moments]]) -> Any:
         first, state = number * _STEPS_PER_BASIS, (state[0], list(map(_with_new_bases, state[1])))

@@ -28,7 +28,7 @@ _MOST_CHANGE = 10.0  # Times that this may grow in one fit. More makes the gradi
 # Without the lower limit, a ridge's false end would set hard over a long warm-up.
 _DECAY, _DECAY_LIMITS, _LAST_SHARE = 20.0, (2.5e-3, 5e-3), 0.1
 _TETHER, _DIRECT_SHARE = 40.0, 0.1  # The same, for the distance from an anchor.
-_FAINT = 1e-4  # The weights of a new layer.
+_ADDED_LAYERS, _FAINT = 3, 1e-4  # When the network grows; and their weights.
 
 
 class Training(NamedTuple):
@@ -62,11 +62,20 @@ def blank_surrogate(key: AnyArray, gaussian: Gaussian) -> Surrogate:
     return Surrogate(gaussian.as_map(), xp.zeros(()), network)
 
 
-def deepened(key: AnyArray, surrogate: Surrogate, count: int) -> Surrogate:
-    """With `count` more layers, which as yet change next to nothing."""
-    xp, hidden = namespace(key), surrogate.network.hidden
-    added = _FAINT * xp.normal(key, (count, *hidden.shape[1:])).astype(np.float32)
-    network = surrogate.network._replace(hidden=xp.concatenate([hidden, added]))
+def grown(key: AnyArray, surrogate: Surrogate) -> Surrogate:
+    """With more layers and with ramps, which as yet change next to nothing. For the host alone.
+
+    No network starts so: it is slower, and from few points a ramp would cut a tail off.
+    """
+    network, dimension = surrogate.network, surrogate.frame.dimension
+    added = _FAINT * namespace(key).normal(key, (_ADDED_LAYERS, WIDTH, WIDTH + 1))
+    idle = np.full(2 * dimension, dimension)
+    network = network._replace(
+        first=np.insert(network.first, idle, 0, axis=1),
+        hidden=np.concatenate([network.hidden, added], dtype=np.float32),
+        direct=np.insert(network.direct, idle, 0, axis=1),
+        ramps=np.zeros((4, dimension), np.float32),
+    )
     return replace(surrogate, network=network)
 
 
@@ -74,13 +83,20 @@ def _reframed(surrogate: Surrogate, gaussian: Gaussian, offset: AnyArray) -> Sur
     """The same shape, in coordinates in which `gaussian` is white."""
     xp, old, network = namespace(gaussian.mean), surrogate.frame, surrogate.network
     linear, shift = old.whiten @ gaussian.factor, old.whiten @ (gaussian.mean - old.centre)
+    moved = Surrogate(gaussian.as_map(), offset, network)
 
     def absorb(matrix: AnyArray) -> AnyArray:
-        biases = matrix[:, -1] + matrix[:, :-1] @ shift
-        return xp.column_stack([matrix[:, :-1] @ linear, biases]).astype(np.float32)
+        on_white, on_ramps = matrix[:, : len(shift)], matrix[:, len(shift) : -1]
+        biases = matrix[:, -1] + on_white @ shift
+        return xp.column_stack([on_white @ linear, on_ramps, biases]).astype(np.float32)
 
     network = network._replace(first=absorb(network.first), direct=absorb(network.direct))
-    return Surrogate(gaussian.as_map(), offset, network)
+    if network.has_ramps:
+        log_slopes = network.ramps[:2] + xp.log(moved.scales / surrogate.scales)
+        steps = network.ramp_slopes * (gaussian.mean - old.centre) / surrogate.scales
+        ramps = xp.concatenate([log_slopes, network.ramps[2:] + steps])
+        network = network._replace(ramps=ramps.astype(np.float32))
+    return replace(moved, network=network)
 
 
 def _widened(gaussian: Gaussian, points: AnyArray, is_high: AnyArray) -> Gaussian:
@@ -111,9 +127,14 @@ def _squashed(values: Array, depth: Array) -> Array:
 def _penalty(network: Network, data: _Data) -> Array:
     if data.anchor is None:
         first, hidden, last = (jnp.sum(matrix[..., :-1] ** 2) for matrix in network[:3])
+        if network.has_ramps:
+            last += jnp.sum(network.ramps**2)
+            last += jnp.sum(network.direct[:, network.ramps.shape[1] : -1] ** 2)
         return jnp.clip(_DECAY / data.size, *_DECAY_LIMITS) * (first + hidden + _LAST_SHARE * last)
-    *layers, direct = jax.tree.map(lambda own, its: jnp.sum((own - its) ** 2), network, data.anchor)
-    return _TETHER / data.size * (sum(layers) + _DIRECT_SHARE * direct)
+    first, hidden, last, direct, ramps = jax.tree.map(
+        lambda own, its: jnp.sum((own - its) ** 2), network, data.anchor
+    )
+    return _TETHER / data.size * (first + hidden + last + ramps + _DIRECT_SHARE * direct)
 
 
 def _loss(network: Network, data: _Data) -> Array:
@@ -132,15 +153,16 @@ def _loss(network: Network, data: _Data) -> Array:
 
 @runs_long
 def _train(network: Network, data: _Data, num_steps: Array, rate: Array) -> Network:
-    def gradient(network: Network, step: Array) -> Network:
+    def gradient(matrices: tuple[Array, ...], step: Array) -> tuple[Array, ...]:
         start = step % (_NUM_POINTS // _BATCH) * _BATCH
         inputs, values, emphases = (
             jax.lax.dynamic_slice_in_dim(rows, start, _BATCH, -1) for rows in data[:3]
         )
         batch = data._replace(inputs=inputs, values=values, emphases=emphases)
-        return jax.grad(_loss)(network, batch)
+        return jax.grad(lambda matrices: _loss(Network(*matrices), batch))(matrices)
 
-    return soap(gradient, network, num_steps, rate)
+    start = tuple(network) if network.has_ramps else network[:-1]
+    return Network(*soap(gradient, start, num_steps, rate))
 
 
 def fit_surrogate(
@@ -170,10 +192,9 @@ def fit_surrogate(
     chosen = chosen[xp.argsort(xp.uniform(shuffle_key, (_NUM_POINTS,)))]
     points, values = points[:, chosen], values[chosen]
     start = anchor or _reframed(previous, _widened(gaussian, points, values > -depth), typical)
-    inputs = start.frame.whitened(points)
     count = xp.asarray(1 + exists.sum())
     data = _Data(
-        inputs,
+        start.inputs(points),
         values,
         emphases[chosen],
         xp.asarray(depth),

@@ -10,7 +10,7 @@ import numpy as np
 
 from tmmcm.arrays import entry, namespace
 from tmmcm.fitting.moments import fit_gaussian
-from tmmcm.fitting.surrogate import Training, blank_surrogate, deepened, fit_surrogate
+from tmmcm.fitting.surrogate import Training, blank_surrogate, fit_surrogate, grown
 from tmmcm.fitting.weights import resample, temper
 from tmmcm.maps.affine import Affine
 from tmmcm.maps.bounds import Located
@@ -36,12 +36,12 @@ _BRISK_ROUNDS = 6  # Later fits take more and shorter steps, as long ones would 
 # How much more it costs to be too low than too high. The last fit leans further for each share of
 # discoveries that still come. That widens a ridge where it is in doubt, and leaves the bulk alone.
 _SHORTFALL, _CAUTION, _BRANCH_CAUTION = (2.0, 60.0), 250.0, 500.0
-_PATIENCE, _BAFFLED, _MOST_HIDDEN = 10, 0.08, 5  # Rounds, a share of discoveries, and layers.
+_PATIENCE, _BAFFLED = 10, 0.08  # Rounds, and a share of discoveries.
 _ASTRAY = 30.0  # Nats below the posterior.
 _MAP_INTERVAL = 3  # Rounds between fits of the maps, unless the first has ...
 _LEADING_SHARE = 0.5  # ... this share of the mixture.
 _FAR_MAP_INTERVAL = 16  # The patches are what follow a branch, and maps cost most of the seconds.
-_SETTLING = 3  # Near surveys and fits in the last round: far ones leave patches where little is.
+_SETTLING = 5  # Near surveys and fits in the last round: far ones leave patches where little is.
 # How far the surrogate's tails are flattened. At first that explores, and in the end it guards
 # tails that the surrogate underrates.
 _FIRST_REACH, LAST_REACH = 0.68, 0.1
@@ -84,14 +84,12 @@ class _Round(NamedTuple):
         return self.ranges_far & (self.number > _PATIENCE) & (self.number % 2 == 1)
 
 
-def _layers_lacking(plan: Plan, state: Guided) -> AnyArray:
+def _should_grow(plan: Plan, state: Guided, surrogate: Surrogate) -> bool:
     """A network that is still often surprised after many rounds is too small. A traced one cannot
     grow."""
-    learned = state.learned
-    assert learned.proposal.screen is not None
-    is_stuck = (state.pace.num_rounds >= _PATIENCE) & (learned.discoveries > _BAFFLED)
-    room = _MOST_HIDDEN - len(learned.proposal.screen.surrogate.network.hidden)
-    return room * is_stuck * (not plan.is_small)
+    is_stuck = (state.pace.num_rounds >= _PATIENCE) & (state.learned.discoveries > _BAFFLED)
+    has_room = not (plan.is_small or surrogate.network.has_ramps)
+    return has_room and bool(namespace(state.frontier).size_hint(is_stuck, 0))
 
 
 def _training(plan: Plan, learned: Learned, this: _Round, is_anchored: bool) -> Training:
@@ -131,8 +129,8 @@ def _trained(
         gaussian = fit_gaussian(xp.where(weights > 0, last.points, 0), weights)
         typical = weights @ xp.where(weights > 0, values, 0)
         previous = xp.choose(is_first, anchor or blank_surrogate(key, gaussian), old)
-        if anchor is None:
-            previous = deepened(key, previous, xp.size_hint(_layers_lacking(plan, state), 0))
+        if anchor is None and _should_grow(plan, state, previous):
+            previous = grown(key, previous)
         seen = record.points.T, record.values, record.exists
         training = _training(plan, learned, this, anchor is not None)
         fitted = fit_surrogate(
