@@ -55,8 +55,13 @@ def test_a_later_warm_up_pays_for_no_point_twice(tmp_path, version):
     assert len(calls) < result.num_evaluations - len(paid.values) + 30
 
 
-def test_a_proposal_of_format_2_opens_and_runs():
-    kernel = tmmcm.auto(banana, tmmcm.load(FIXTURES / "proposal-v2.npz"))
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_proposal_opens_with_its_surrogate_and_runs(version):
+    proposal = tmmcm.load(FIXTURES / f"proposal-v{version}.npz")
+    kernel, surrogate = tmmcm.auto(banana, proposal), proposal.screen.surrogate
+    assert surrogate.network.has_ramps == (version == 3)
     start = {"initial_position": np.zeros(2)}
     _, (states, _) = run_inference_algorithm(jax.random.key(0), kernel, 3000, **start)
     assert_banana(states.position[None])
+    errors = surrogate.predict(np.asarray(states.position).T) - states.logdensity
+    assert np.median(np.abs(errors)) < 0.05

@@ -26,17 +26,17 @@ WIDTH = 48
 DEPTH = 3
 # Untrained, a ramp rises from so many standard deviations out, on its own side of the mean.
 _RAMP_KNEE, _RAMP_SLOPE, _RAMP_GAIN = 2.0, 2.0, 2.0
-_SIDES = np.float32([[1], [-1]])
+_SIDES = np.array([[1], [-1]], np.float32)
 _VALID_MARGIN = 2.0  # Log odds added before a region is thought to have no density.
 
 
 class Network(NamedTuple):
     """Matrices in float32. Each but the ramps has its biases in a last column."""
 
-    first: Array
-    hidden: Array
-    last: Array  # To the free term, the log odds of a finite density, and the residuals.
-    direct: Array  # The same, straight from the inputs: alone it makes a Gaussian.
+    first: AnyArray
+    hidden: AnyArray
+    last: AnyArray  # To the free term, the log odds of a finite density, and the residuals.
+    direct: AnyArray  # The same, straight from the inputs: alone it makes a Gaussian.
     ramps: AnyArray = np.zeros((0, 0), np.float32)  # For each parameter: 2 log slopes, 2 shifts.
 
     @property
