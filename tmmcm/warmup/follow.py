@@ -14,7 +14,7 @@ from tmmcm.warmup.refit import COVER_SHARE, Sample, refit_maps, refit_patches, r
 
 _FREE_DRAWS = (2560, 30_720)  # For each dimension, and at most: a fit's draws from the surrogate.
 _HEAVY_SHARE, _NEGLIGIBLE = 0.02, 9.0  # A draw so many nats lighter than that share is dropped.
-_SCOUTED_SHARE = 0.5, 0.7  # Of a fit's weight; and of a wary one's, whose tails no round will mend.
+_SCOUTED_SHARE = 0.5  # Of a fit's weight.
 _MOVED_PATCHES = 4  # In each round. Else the bulk keeps them all, and a later find gets none.
 _WILD_DRAWS = 30  # The heaviest are cut down, as they may be where the surrogate is wrong.
 _MOST_WILD = 30.0  # Nats above those, for the screen's level.
@@ -96,11 +96,10 @@ def refitted(
     points, log_targets, log_weights = free_draws(keys[0], proposal, screen, is_wary)
     log_weights = xp.minimum(log_weights, xp.sort(log_weights)[-_WILD_DRAWS:][0])
     kept, weights = reduce(keys[1], temper(log_weights, size)[0], round(5 * size))
-    share = xp.array(_SCOUTED_SHARE)[1 * is_wary]
-    drawn = Sample(points[:, kept], (1 - share) * weights, log_targets[kept])
+    drawn = Sample(points[:, kept], (1 - _SCOUTED_SHARE) * weights, log_targets[kept])
     values = screen.surrogate.predict(scouted.points)
     weights = scouted.weights * _is_believed(proposal, scouted.points, values, is_wary)
-    sample = drawn.joined(scouted._replace(weights=share * weights))
+    sample = drawn.joined(scouted._replace(weights=_SCOUTED_SHARE * weights))
     log_parts = mixture.log_parts(sample.points)
     mixture = replace(mixture, shares=reshare(mixture, log_parts, sample.weights, 2 * COVER_SHARE))
     mixture, log_maps = xp.when(

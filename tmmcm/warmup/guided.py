@@ -45,7 +45,7 @@ _SETTLING = 5  # Near surveys and fits in the last round: far ones leave patches
 # How far the surrogate's tails are flattened. At first that explores, and in the end it guards
 # tails that the surrogate underrates.
 _FIRST_REACH, LAST_REACH = 0.68, 0.1
-_GUARD = 3.5, 0.25  # The last reach, for each share of discoveries that still come, and at most.
+_GUARD = 3.5, 0.4  # The last reach, for each share of discoveries that still come, and at most.
 _REACH_PER_DIMENSION = 0.15  # At most: a few dimensions have few tails to explore.
 _NUM_DRAWS = 4096  # From the surrogate, for the next survey to start at.
 _LEAST_RATE = 0.04  # Of draws that pass the screen in a round. Lower costs seconds.
