@@ -88,7 +88,9 @@ def _heavy_share(sampler: Sampler) -> float:
     share = float(np.exp(log_weights[0] - evidence.log_total))
     size = np.exp(2 * evidence.log_total - evidence.log_total_of_squares)
     is_heavy_tail = tail_index > _HEAVY_TAIL and share * size**0.5 > _HEAVY_SHARE
-    is_outlier = share * size > _OUTLIER and share * size**0.5 > _OUTLIER_SHARE
+    # Against the other draws alone, since one that is heavy enough drags the size down with it.
+    size_of_rest = (1 - share) ** 2 / max(1 / size - share**2, 1e-12)
+    is_outlier = share * max(size, size_of_rest) > _OUTLIER and share * size**0.5 > _OUTLIER_SHARE
     return share if is_heavy_tail or is_outlier else 0.0
 
 
