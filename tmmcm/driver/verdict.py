@@ -90,7 +90,7 @@ def _heavy_share(sampler: Sampler) -> float:
     is_heavy_tail = tail_index > _HEAVY_TAIL and share * size**0.5 > _HEAVY_SHARE
     # Against the other draws alone, since one that is heavy enough drags the size down with it.
     size_of_rest = (1 - share) ** 2 / max(1 / size - share**2, 1e-12)
-    is_outlier = share * max(size, size_of_rest) > _OUTLIER and share * size**0.5 > _OUTLIER_SHARE
+    is_outlier = share * size_of_rest > _OUTLIER and share * size**0.5 > _OUTLIER_SHARE
     return share if is_heavy_tail or is_outlier else 0.0
 
 
