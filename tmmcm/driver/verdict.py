@@ -85,8 +85,7 @@ def _heavy_share(sampler: Sampler) -> float:
     if len(log_weights) < 2 or not np.isfinite(log_weights).all():
         return 0.0
     tail_index = np.mean(log_weights[:-1] - log_weights[-1])  # Hill's estimate.
-    share = float(np.exp(log_weights[0] - evidence.log_total))
-    size = np.exp(2 * evidence.log_total - evidence.log_total_of_squares)
+    share, size = float(np.exp(log_weights[0] - evidence.log_total)), evidence.size
     is_heavy_tail = tail_index > _HEAVY_TAIL and share * size**0.5 > _HEAVY_SHARE
     # Against the other draws alone, since one that is heavy enough drags the size down with it.
     size_of_rest = (1 - share) ** 2 / max(1 / size - share**2, 1e-12)

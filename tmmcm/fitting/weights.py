@@ -108,9 +108,14 @@ class Evidence(NamedTuple):
         return self.log_total - xp.log(xp.maximum(self.num_drawn, 1))
 
     @property
+    def size(self) -> AnyArray:
+        """Kish's effective number of draws."""
+        xp = namespace(self.log_total)
+        return xp.exp(2 * self.log_total - xp.maximum(self.log_total_of_squares, -1e37))
+
+    @property
     def error(self) -> AnyArray:
         """By the delta method. Infinite if so few weights count that their spread is unknown."""
-        xp = namespace(self.log_total)
-        size = xp.exp(2 * self.log_total - xp.maximum(self.log_total_of_squares, -1e37))
+        xp, size = namespace(self.log_total), self.size
         variance = 1 / xp.maximum(size, 1) - 1 / xp.maximum(self.num_drawn, 1)
         return xp.where(size > _LEAST_SIZE, xp.sqrt(xp.maximum(variance, 0)), np.inf)
