@@ -24,6 +24,7 @@ Tree = TypeVar("Tree")
 # Terms of a sum. Written out, XLA fuses so few with the steps around them; as a reduction or a
 # product of matrices they are a call of their own, which is many times slower.
 FUSED_UP_TO = 4
+_COMPARED_UP_TO = 64  # Sorted numbers. It is quicker to look at so few than to loop over halves.
 _COPIED_BELOW = 8000  # Numbers for each matrix, which take as long to copy as a pass of a loop.
 
 
@@ -254,6 +255,10 @@ class _Traced(_Namespace):
         totals = jnp.concatenate([jnp.zeros(1), jnp.cumsum(weights)])
         return jnp.maximum(jnp.diff(totals[jnp.searchsorted(bins, jnp.arange(length + 1))]), 0)
 
+    def searchsorted(self, edges: AnyArray, places: AnyArray, side: str = "left") -> AnyArray:
+        method = "compare_all" if len(edges) <= _COMPARED_UP_TO else "scan"
+        return jnp.searchsorted(edges, places, side=side, method=method)
+
     def split_key(self, key: AnyArray, count: int = 2) -> AnyArray:
         return jax.random.key_data(jax.random.split(_typed(key), count))
 
@@ -292,8 +297,8 @@ def tiny(array: AnyArray) -> float:
 def log_sum(terms: AnyArray) -> AnyArray:
     """logsumexp over the first axis, at a fraction of SciPy's overhead."""
     xp = namespace(terms)
-    largest = terms.max(axis=0)
-    total = xp.exp(xp.maximum(terms - xp.maximum(largest, -1e37), -80)).sum(axis=0)
+    largest = reduce(jnp.maximum, jnp.unstack(terms)) if _is_fused(terms) else terms.max(axis=0)
+    total = sum_rows(xp.exp(xp.maximum(terms - xp.maximum(largest, -1e37), -80)))
     return largest + xp.log(total)
 
 
@@ -307,10 +312,12 @@ def softplus(values: AnyArray) -> AnyArray:
     return log_add(values, 0) if isinstance(values, np.ndarray) else jax.nn.softplus(values)
 
 
+def _is_fused(rows: AnyArray) -> bool:
+    return isinstance(rows, jax.Array) and 0 < len(rows) <= FUSED_UP_TO
+
+
 def sum_rows(rows: AnyArray) -> AnyArray:
-    if isinstance(rows, jax.Array) and 0 < len(rows) <= FUSED_UP_TO:
-        return reduce(jnp.add, jnp.unstack(rows))
-    return rows.sum(axis=0)
+    return reduce(jnp.add, jnp.unstack(rows)) if _is_fused(rows) else rows.sum(axis=0)
 
 
 def squared_norms(columns: AnyArray) -> AnyArray:

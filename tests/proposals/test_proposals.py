@@ -15,6 +15,7 @@ from scipy import special
 from tests.runs import rough_proposal, screened_run
 from tmmcm.arrays import entry
 from tmmcm.maps.bounds import make_box
+from tmmcm.maps.layers import one_of
 from tmmcm.proposals.laws import FewWide, Normal, Student
 from tmmcm.proposals.mixture import _SLACK
 from tmmcm.warmup.plan import Plan
@@ -131,9 +132,20 @@ def test_numpy_skips_only_what_makes_no_difference(dimension):
         np.testing.assert_allclose(back, references, atol=1e-7)
 
     def outputs(mixture, columns):
-        return mixture.log_parts(columns), entry(mixture.maps, 0)._inverse(columns / 9)
+        return (
+            mixture.log_parts(columns),
+            mixture.log_prob(columns),
+            entry(mixture.maps, 0)._inverse(columns / 9),
+            entry(mixture.maps, 1)._forward(columns[:, :2]),  # So few go through at once.
+        )
 
+    # Five patches fill one compiled group, and a second that overlaps it.
+    mixture = replace(mixture, shares=mixture.shares * (np.cumsum(mixture.shares > 0) <= 7))
+    assert (mixture.shares > 0).sum() == 7
     columns = columns[:, :500]
+    parts, whole, _, (references, log_dets) = on_host = outputs(mixture, columns)
+    chex.assert_trees_all_close(on_host, jax.jit(outputs)(mixture, columns), rtol=1e-7, atol=1e-7)
+    np.testing.assert_allclose(whole, mixture.log_blend(parts))
     chex.assert_trees_all_close(
-        outputs(mixture, columns), jax.jit(outputs)(mixture, columns), rtol=1e-7, atol=1e-7
+        one_of(mixture.maps, 1)._forward(columns[:, :2]), (references, log_dets)
     )

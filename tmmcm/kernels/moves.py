@@ -10,10 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from tmmcm.arrays import entry, namespace, squared_norms
+from tmmcm.arrays import namespace, squared_norms
 from tmmcm.kernels.differential import jump
 from tmmcm.maps.base import Map
 from tmmcm.maps.bounds import Located
+from tmmcm.maps.layers import one_of
 from tmmcm.proposals.screened import Proposal
 
 TURN, JUMP, DRAW = range(3)
@@ -51,7 +52,7 @@ def propose(proposal: Proposal, key: Array, located: Located) -> Move:
     jumps, is_scaled = jump(jump_key, moves.population, count, moves.step_sizes[JUMP])
 
     def turn() -> tuple[Array, Array]:
-        return _turn(turn_key, entry(proposal.mixture.maps, 0), moves.step_sizes[TURN], points)
+        return _turn(turn_key, one_of(proposal.mixture.maps, 0), moves.step_sizes[TURN], points)
 
     def draw() -> tuple[Array, Array]:
         drawn = proposal.sample(draw_key, count, is_scored=False).located

@@ -19,6 +19,7 @@ MARGINAL_KNOTS = 21
 MARGINAL_REACH = 5.0
 MARGINAL_SPACING = 2 * MARGINAL_REACH / (MARGINAL_KNOTS - 1)
 _SPARSE = 0.4  # The share of terms in use, below which it pays to pick them out.
+_AT_ONCE_UP_TO = 8  # Points. For so few, a loop over the variables costs more than its steps.
 _Mapped = tuple[Array, Array]  # Columns, and the log determinant at each.
 
 
@@ -101,12 +102,18 @@ class ShiftAndScale(Map):
     def _forward(self, points: Array) -> tuple[Array, Array]:
         xp = namespace(points)
 
-        def standardise(state: _Mapped, conditional: Conditional) -> _Mapped:
-            (done, log_det), (mean, log_scale) = state, conditional(points)
-            residual = (points[conditional.variable] - mean) * xp.exp(-log_scale)
-            return xp.append_row(done, conditional.variable, residual), log_det - log_scale
+        def standardise(conditional: Conditional) -> _Mapped:
+            mean, log_scale = conditional(points)
+            return (points[conditional.variable] - mean) * xp.exp(-log_scale), -log_scale
 
-        return xp.scan(standardise, _blank(points), self.conditionals)
+        def add(state: _Mapped, conditional: Conditional) -> _Mapped:
+            residual, log_det = standardise(conditional)
+            return xp.append_row(state[0], conditional.variable, residual), state[1] + log_det
+
+        if isinstance(points, np.ndarray) or points.shape[1] > _AT_ONCE_UP_TO:
+            return xp.scan(add, _blank(points), self.conditionals)
+        residuals, log_dets = jax.vmap(standardise)(self.conditionals)
+        return xp.put(points, self.conditionals.variable, residuals), sum_rows(log_dets)
 
     def _inverse(self, references: Array) -> tuple[Array, Array]:
         xp = namespace(references)
@@ -153,7 +160,7 @@ class Marginal(Map):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Stack(Map):
-    """Layers of one shape, stacked along a first axis. Only the `active` ones, which come first,
+    """Layers of one shape, stacked along a first axis. Only the `active` ones, which are adjacent,
     are applied, so the depth can follow the data while compiled code stays valid."""
 
     layers: Map
@@ -170,11 +177,20 @@ class Stack(Map):
         return _apply(self, references, True)
 
 
+def one_of(stacks: Stack, index: AnyArray) -> Stack:
+    """The same map as `entry(stacks, index)`, for which compiled code copies no layer."""
+    layers = jax.tree.map(
+        lambda leaf: leaf.reshape(stacks.active.size, *leaf.shape[2:]), stacks.layers
+    )
+    is_chosen = np.arange(len(stacks.active)) == index
+    return Stack(layers, (stacks.active & is_chosen[:, None]).ravel())
+
+
 def _through_layers(repeat: Callable, stack: Stack, columns: AnyArray, inverts: bool) -> _Mapped:
-    depth = stack.active.sum()
+    first, depth = stack.active.argmax(), stack.active.sum()
 
     def step(index: AnyArray, state: _Mapped) -> _Mapped:
-        layer = entry(stack.layers, depth - 1 - index if inverts else index)
+        layer = entry(stack.layers, first + (depth - 1 - index if inverts else index))
         columns, log_det = (layer._inverse if inverts else layer._forward)(state[0])
         return columns, state[1] + log_det
 

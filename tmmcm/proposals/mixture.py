@@ -7,14 +7,14 @@ heavy-tailed law as well as the normal.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from tmmcm.arrays import entry, log_add, log_sum, namespace, squared_norms
+from tmmcm.arrays import Tree, entry, log_add, log_sum, namespace, squared_norms
 from tmmcm.maps.blocks import blockwise, chunkwise
-from tmmcm.maps.layers import Stack
+from tmmcm.maps.layers import Stack, one_of
 from tmmcm.maps.patches import Patch
 from tmmcm.proposals.laws import FewWide, Normal, Student
 from tmmcm.types import AnyArray
@@ -63,14 +63,16 @@ class Mixture:
             widen = lambda normals, law=law, law_key=law_key: law.sample(law_key, normals)  # noqa: E731
             points = xp.apply_where(is_heavy & mask, widen, points, points)
 
+        def through(invert: Callable, part: Any, is_own: AnyArray, columns: AnyArray) -> AnyArray:
+            apply = partial(xp.apply_where, is_own, partial(chunkwise, invert, part))
+            return xp.when(is_own.any(), lambda columns: apply(columns, columns), columns)
+
         def through_map(index: AnyArray, columns: AnyArray) -> AnyArray:
-            invert = partial(chunkwise, _invert_map, (self.maps, index))
-            return xp.apply_where(parts == index, invert, columns, columns)
+            return through(_invert_map, (self.maps, index), parts == index, columns)
 
         # The last row goes in as the number of a patch, and comes out as a log density.
         columns = xp.concatenate([points, (parts - NUM_MAPS)[None].astype(points.dtype)])
-        through_patches = partial(chunkwise, _invert_patches, self.patches)
-        columns = xp.apply_where(is_patch, through_patches, columns, columns)
+        columns = through(_invert_patches, self.patches, is_patch, columns)
         columns = xp.repeat(NUM_MAPS, through_map, columns)
         return columns[:-1], columns[-1] + xp.log(self.shares[parts] / edges[-1]) - _SLACK
 
@@ -105,7 +107,7 @@ class Mixture:
 
 
 def _invert_map(choice: tuple[Stack, AnyArray], columns: AnyArray) -> AnyArray:
-    points, log_dets = entry(*choice)._inverse(columns[:-1])
+    points, log_dets = one_of(*choice)._inverse(columns[:-1])
     log_probs = _log_law_of_map(columns[:-1], choice[1]) - log_dets
     return namespace(columns).concatenate([points, log_probs[None]])
 
@@ -139,32 +141,56 @@ def _scores(references: AnyArray, log_probs: AnyArray) -> tuple[AnyArray, AnyArr
 
 def _score_map(choice: tuple[Stack, AnyArray], points: AnyArray) -> tuple[AnyArray, AnyArray]:
     """Log densities, and squared radii in reference space."""
-    references, log_dets = entry(*choice)._forward(points)
+    references, log_dets = one_of(*choice)._forward(points)
     return _scores(references, _log_law_of_map(references, choice[1]) + log_dets)
 
 
-def _score_patches(mixture: Mixture, points: AnyArray) -> tuple[AnyArray, AnyArray]:
-    """The log density of each patch, and the least squared radius."""
+class _Group(NamedTuple):
+    """Some patches, scored at the same points."""
+
+    members: AnyArray
+    shares: AnyArray  # 0 for a member that the last group had too.
+    log_probs: AnyArray
+    radii: AnyArray
+
+
+def _over_groups(
+    mixture: Mixture, points: AnyArray, add: Callable[[Tree, _Group], Tree], state: Tree
+) -> Tree:
+    """Every patch that has a share, and perhaps some that have none, a group at a time."""
     xp, patches, shares = namespace(points), mixture.patches, mixture.shares[NUM_MAPS:]
     order, count = xp.argsort(~(shares > 0), stable=True), (shares > 0).sum()
     most = xp.size_hint(xp.maximum(count, 1), min(_TRACED_GROUP, len(shares)))
     size = min(max(_GROUP_NUMBERS // (patches.bends.shape[-1] * max(points.shape[1], 1)), 1), most)
 
-    def add(number: AnyArray, state: tuple[AnyArray, AnyArray]) -> tuple[AnyArray, AnyArray]:
-        own = order[xp.minimum(number * size, xp.maximum(count - size, 0)) + np.arange(size)]
-        some, is_used = entry(patches, own), shares[own, None] > 0
+    def add_group(number: AnyArray, state: Tree) -> Tree:
+        places = xp.minimum(number * size, xp.maximum(count - size, 0)) + np.arange(size)
+        members = order[places]
+        some, is_used = entry(patches, members), shares[members, None] > 0
         references = some.forward(points).swapaxes(0, 1)
         log_probs, radii = _scores(
             references, _log_law_of_patch(references) + some.log_det[:, None]
         )
-        log_parts = xp.append_row(state[0], own, xp.where(is_used, log_probs, -np.inf))
-        return log_parts, xp.minimum(state[1], xp.where(is_used, radii, np.inf).min(axis=0))
+        log_probs, radii = xp.where(is_used, log_probs, -np.inf), xp.where(is_used, radii, np.inf)
+        new_shares = xp.where(places < number * size, 0, shares[members])
+        return add(state, _Group(members, new_shares, log_probs, radii))
 
-    nothing = xp.full((len(shares), points.shape[1]), -np.inf, points.dtype)
-    return xp.repeat(-(-count // size), add, (nothing, -nothing[0]))
+    return xp.repeat(-(-count // size), add_group, state)
 
 
-def _score_parts(mixture: Mixture, points: AnyArray) -> tuple[AnyArray, AnyArray]:
+def _score_patches(mixture: Mixture, points: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """The log density of each patch, and the least squared radius."""
+    xp = namespace(points)
+
+    def add(state: tuple[AnyArray, AnyArray], group: _Group) -> tuple[AnyArray, AnyArray]:
+        log_parts = xp.append_row(state[0], group.members, group.log_probs)
+        return log_parts, xp.minimum(state[1], group.radii.min(axis=0))
+
+    nothing = xp.full((len(mixture.shares) - NUM_MAPS, points.shape[1]), -np.inf, points.dtype)
+    return _over_groups(mixture, points, add, (nothing, -nothing[0]))
+
+
+def _score_maps(mixture: Mixture, points: AnyArray) -> tuple[AnyArray, AnyArray]:
     xp = namespace(points)
     far = xp.full(points.shape[1], np.inf, points.dtype)
 
@@ -172,10 +198,25 @@ def _score_parts(mixture: Mixture, points: AnyArray) -> tuple[AnyArray, AnyArray
         is_used = mixture.shares[index] > 0
         return xp.when(is_used, lambda _: _score_map((mixture.maps, index), points), (-far, far))
 
-    log_maps, radii = xp.tabulate(of_map, NUM_MAPS)
+    return xp.tabulate(of_map, NUM_MAPS)
+
+
+def _score_parts(mixture: Mixture, points: AnyArray) -> tuple[AnyArray, AnyArray]:
+    xp, (log_maps, radii) = namespace(points), _score_maps(mixture, points)
     log_patches, nearest = _score_patches(mixture, points)
     return xp.concatenate([log_maps, log_patches]), xp.minimum(radii.min(axis=0), nearest)
 
 
 def _log_prob(mixture: Mixture, points: AnyArray) -> AnyArray:
-    return mixture.log_blend(_score_parts(mixture, points)[0])
+    """As `log_blend` of `log_parts`, without a row for each of the many parts that are unused."""
+    xp, total = namespace(points), mixture.shares.sum()
+
+    def blended(shares: AnyArray, log_parts: AnyArray) -> AnyArray:
+        log_shares = xp.where(shares > 0, xp.log(xp.where(shares > 0, shares, 1) / total), -np.inf)
+        return log_sum(log_parts + log_shares[:, None])
+
+    def add(log_probs: AnyArray, group: _Group) -> AnyArray:
+        return log_add(log_probs, blended(group.shares, group.log_probs))
+
+    of_maps = blended(mixture.shares[:NUM_MAPS], _score_maps(mixture, points)[0])
+    return _over_groups(mixture, points, add, of_maps)

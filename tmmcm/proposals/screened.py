@@ -18,7 +18,8 @@ from tmmcm.proposals.surrogate import Surrogate
 from tmmcm.types import AnyArray
 
 _MOST_CANDIDATES = 5_000  # For each draw. Past it, a miss is returned as a draw of weight 0.
-_LEAST_BLOCK, _LARGEST_BLOCK = 4, 2**15  # Candidates drawn at once.
+_LARGEST_BLOCK = 2**15  # Candidates drawn at once.
+_LEAST_BLOCKS = 2, 4  # Without a screen and with one. Under vmap, all wait for any second block.
 _WALL_POWER = 0.1  # Draws past a wall are kept far more often than a flat density would ask.
 _MOST_REACH = 7.0  # Nats by which `reach` may favour a point.
 
@@ -124,20 +125,28 @@ class Proposal:
         heights = self._heights(located.points)
         # The whole mixture is dear, and most draws are lost by the bound alone.
         may_pass = log_uniforms < self._log_keeps(located, heights, bounds)
-        if not is_scored and self.screen is None:
-            return located, bounds, may_pass & xp.isfinite(bounds)
-        log_probs, log_keeps = self._score(located, heights, may_pass)
-        return located, log_probs + log_keeps, log_uniforms < log_keeps
+
+        def scored(_: Any) -> tuple[AnyArray, AnyArray]:
+            log_probs, log_keeps = self._score(located, heights, may_pass)
+            return log_probs + log_keeps, log_uniforms < log_keeps
+
+        # Without a screen at work, the chance of being kept does not depend on the density.
+        unscored = bounds, may_pass & xp.isfinite(bounds)
+        if is_scored:
+            return located, *scored(unscored)
+        if self.screen is None:
+            return located, *unscored
+        return located, *xp.when(self.screen.log_floor < 0, scored, unscored)
 
     def sample(self, key: AnyArray, count: int, is_scored: bool = True) -> Batch:
         """`count` independent draws that the screen has kept. Unless the batch `is_scored`, its
         log densities are not to be used."""
-        xp = namespace(key)
+        xp, least = namespace(key), _LEAST_BLOCKS[self.screen is not None]
 
         def add_block(state: tuple[AnyArray, Batch]) -> tuple[AnyArray, Batch]:
             filled, batch = state
             wanted = xp.minimum(1.03 * (count - filled) / self.pass_rate + 16, _LARGEST_BLOCK)
-            size = xp.size_hint(wanted, max(count // 4, 1 if self.screen is None else _LEAST_BLOCK))
+            size = xp.size_hint(wanted, max(count // 4, least))
             located, log_probs, is_kept = self._candidates(
                 xp.fold_in(key, batch.num_drawn), size, is_scored
             )
