@@ -9,6 +9,7 @@ A key is two uint32 words. The two ways draw different numbers from it.
 
 from collections.abc import Callable
 from functools import partial, reduce
+from math import isqrt
 from types import SimpleNamespace
 from typing import Any, TypeVar
 
@@ -157,6 +158,11 @@ class _Host(_Namespace):
     def bincount(self, bins: AnyArray, weights: AnyArray, length: int) -> AnyArray:
         return np.bincount(bins, weights, length)
 
+    def weighted_median(self, values: AnyArray, weights: AnyArray) -> AnyArray:
+        """`weights` sum to 1."""
+        order = np.argsort(values)
+        return values[order[np.argmax(np.cumsum(weights[order]) >= 0.5)]]
+
     def split_key(self, key: AnyArray, count: int = 2) -> AnyArray:
         return np.random.SeedSequence(key, spawn_key=(0,)).generate_state(2 * count).reshape(-1, 2)
 
@@ -250,10 +256,27 @@ class _Traced(_Namespace):
         return sum_rows(matrices[choices].T * columns[:, None])
 
     def bincount(self, bins: AnyArray, weights: AnyArray, length: int) -> AnyArray:
-        # By sorting, as a scatter with repeated indices is slow and irreproducible on a GPU.
-        bins, weights = jax.lax.sort((bins, weights), num_keys=1)
-        totals = jnp.concatenate([jnp.zeros(1), jnp.cumsum(weights)])
-        return jnp.maximum(jnp.diff(totals[jnp.searchsorted(bins, jnp.arange(length + 1))]), 0)
+        # A scatter with repeated indices is slow and irreproducible on a GPU. With the bins laid
+        # out in a square, one product does the same.
+        side = isqrt(length) + 1
+        rows, columns = (digit == jnp.arange(side)[:, None] for digit in jnp.divmod(bins, side))
+        square = jnp.matmul(rows * weights, columns.T.astype(weights.dtype), precision="highest")
+        return square.ravel()[:length]
+
+    def sort(self, numbers: AnyArray) -> AnyArray:
+        """As integers of the same order, which a CPU sorts several times as fast."""
+        bits = jnp.where(jnp.isnan(numbers), jnp.nan, numbers).view(f"i{numbers.itemsize}")
+        ordered = jax.lax.sort(_in_order_of_floats(bits), is_stable=False)
+        return _in_order_of_floats(ordered).view(numbers.dtype)
+
+    def weighted_median(self, values: AnyArray, weights: AnyArray) -> AnyArray:
+        ordered, num_bits = self.sort(values), len(values).bit_length()
+
+        def refine(bit: AnyArray, below: AnyArray) -> AnyArray:
+            trial = jnp.minimum(below + (2 ** (num_bits - 1) >> bit), len(values) - 1)
+            return jnp.where(weights @ (values <= ordered[trial - 1]) < 0.5, trial, below)
+
+        return ordered[self.repeat(num_bits, refine, jnp.zeros((), int))]
 
     def searchsorted(self, edges: AnyArray, places: AnyArray, side: str = "left") -> AnyArray:
         method = "compare_all" if len(edges) <= _COMPARED_UP_TO else "scan"
@@ -270,6 +293,11 @@ class _Traced(_Namespace):
 
     def uniform(self, key: AnyArray, shape: tuple[int, ...]) -> AnyArray:
         return jax.random.uniform(_typed(key), shape)
+
+
+def _in_order_of_floats(bits: jax.Array) -> jax.Array:
+    """Negative floats count down as integers, so they are turned round. It undoes itself."""
+    return jnp.where(bits < 0, bits ^ jnp.iinfo(bits.dtype).max, bits)
 
 
 def _typed(key: AnyArray) -> jax.Array:

@@ -44,8 +44,7 @@ def _first_log_scale(target: AnyArray, linear: AnyArray, weights: AnyArray) -> A
     """A line through log residuals, about the linear regression or about the median: in a funnel
     the regression's noise is wider than the neck."""
     xp = namespace(target)
-    order, counts = xp.argsort(target), weights / (weights @ weights)
-    median = target[order[xp.argmax(xp.cumsum(weights[order]) >= 0.5)]]
+    median, counts = xp.weighted_median(target, weights), weights / (weights @ weights)
     gram = Gram.of(linear, counts)
     # The inputs are white, so their moments are the linear regression.
     residuals = xp.stack([target - linear @ (weights * target) @ linear, target - median])

@@ -131,12 +131,12 @@ class Proposal:
             return log_probs + log_keeps, log_uniforms < log_keeps
 
         # Without a screen at work, the chance of being kept does not depend on the density.
-        unscored = bounds, may_pass & xp.isfinite(bounds)
+        outcome = bounds, may_pass & xp.isfinite(bounds)
         if is_scored:
-            return located, *scored(unscored)
-        if self.screen is None:
-            return located, *unscored
-        return located, *xp.when(self.screen.log_floor < 0, scored, unscored)
+            outcome = scored(outcome)
+        elif self.screen is not None:
+            outcome = xp.when(self.screen.log_floor < 0, scored, outcome)
+        return located, *outcome
 
     def sample(self, key: AnyArray, count: int, is_scored: bool = True) -> Batch:
         """`count` independent draws that the screen has kept. Unless the batch `is_scored`, its

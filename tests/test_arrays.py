@@ -1,0 +1,37 @@
+"""Where the traced namespace has its own algorithm, it gives NumPy's answer."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from tmmcm.arrays import namespace
+
+HOST, TRACED = namespace(np.zeros(1)), namespace(jnp.zeros(1))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_sort(dtype):
+    odd = [np.nan, -np.nan, np.inf, -np.inf, 0.0, 1e-30, -1e-30]
+    numbers = np.array([*odd, *np.random.default_rng(0).standard_cauchy(50)], dtype)
+    np.testing.assert_array_equal(TRACED.sort(jnp.asarray(numbers)), np.sort(numbers))
+
+
+@pytest.mark.parametrize("count", [1, 8, 37])
+def test_weighted_median(count):
+    rng = np.random.default_rng(count)
+    values = np.round(rng.normal(size=count), 1)
+    for weights in (
+        rng.dirichlet(np.full(count, 0.3)),
+        *np.eye(count)[np.argsort(values)[[0, -1]]],
+    ):
+        median = TRACED.weighted_median(jnp.asarray(values), jnp.asarray(weights))
+        assert median == HOST.weighted_median(values, weights)
+        assert weights @ (values < median) < 0.5 <= weights @ (values <= median)
+
+
+@pytest.mark.parametrize("length", [16, 401])
+def test_bincount(length):
+    rng = np.random.default_rng(0)
+    bins, weights = np.append(rng.integers(length, size=99), length - 1), rng.random(100)
+    counted = TRACED.bincount(jnp.asarray(bins), jnp.asarray(weights), length)
+    np.testing.assert_allclose(counted, np.bincount(bins, weights, length))
