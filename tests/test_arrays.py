@@ -1,5 +1,6 @@
 """Where the traced namespace has its own algorithm, it gives NumPy's answer."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -35,3 +36,19 @@ def test_bincount(length):
     bins, weights = np.append(rng.integers(length, size=99), length - 1), rng.random(100)
     counted = TRACED.bincount(jnp.asarray(bins), jnp.asarray(weights), length)
     np.testing.assert_allclose(counted, np.bincount(bins, weights, length))
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.vmap], ids=["alone", "vmapped"])
+def test_a_step_that_is_not_due_stays_inside_its_loop(wrap):
+    def total(matrix, is_due):
+        def add(sums):
+            return sums + (matrix @ matrix.T)[sums.argmax()]
+
+        return TRACED.when(is_due, add, matrix[:, 0])
+
+    inputs = jnp.ones((2, 30, 40)), jnp.array([True, False])
+    inputs = inputs if wrap is jax.vmap else [array[0] for array in inputs]
+    compiled = jax.jit(wrap(total)).lower(*inputs).compile()
+    assert compiled(*inputs).max() == 41
+    loops, always_run = compiled.as_text().split("\nENTRY")
+    assert "dot_general" in loops and "dot_general" not in always_run

@@ -176,13 +176,17 @@ class _Host(_Namespace):
         return np.random.default_rng(key).random(shape)
 
 
+def _opened(function: Callable[..., Any], *args: Any) -> tuple[Callable[[list], Any], list]:
+    """`function(*args)` as a function of all that it reads, by closure too; and those arrays."""
+    traced, shapes = jax.make_jaxpr(partial(function, *args), return_shape=True)()
+    structure, run = jax.tree.structure(shapes), partial(jax.core.eval_jaxpr, traced.jaxpr)
+    return lambda inputs: jax.tree.unflatten(structure, run(inputs)), traced.consts
+
+
 def in_turn_on_cpu(function: Callable[..., Any], *args: Any) -> Any:
     """`function(*args)`, which under vmap on a CPU takes one member of the batch after another."""
-    # What the function closes over may be batched too, so it becomes an argument.
-    traced, shapes = jax.make_jaxpr(partial(function, *args), return_shape=True)()
-    run = partial(jax.core.eval_jaxpr, traced.jaxpr)
-    outputs = jax.lax.platform_dependent(traced.consts, cpu=sequential_vmap(run), default=run)
-    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+    run, inputs = _opened(function, *args)
+    return jax.lax.platform_dependent(inputs, cpu=sequential_vmap(run), default=run)
 
 
 def _unbatched(factorise: Callable[..., Any]) -> Callable[..., Any]:
@@ -215,8 +219,13 @@ class _Traced(_Namespace):
 
     def when(self, condition: Any, step: Callable[[Tree], Tree], state: Tree) -> Tree:
         # Under vmap a `cond` always runs its branch; a loop runs only if some member needs it.
-        start = jnp.asarray(condition), state
-        return jax.lax.while_loop(lambda s: s[0], lambda s: (~s[0], step(s[1])), start)[1]
+        def once(carry: tuple[AnyArray, Tree]) -> tuple[AnyArray, Tree]:
+            run, inputs = _opened(step, carry[1])
+            # Or else XLA lifts what does not read the state out of the loop, and always runs it.
+            is_due, inputs = jax.lax.optimization_barrier((carry[0], inputs))
+            return ~is_due, run(inputs)
+
+        return jax.lax.while_loop(lambda carry: carry[0], once, (jnp.asarray(condition), state))[1]
 
     def scan(self, step: Callable, state: Any, stacked: Any) -> Any:
         return jax.lax.scan(lambda *both: (step(*both), None), state, stacked)[0]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import jax
 from jax import Array
 
-from tmmcm.arrays import namespace
+from tmmcm.arrays import namespace, sum_rows
 from tmmcm.maps.affine import Affine
 from tmmcm.maps.layers import pair_products, quadratics, with_ones
 from tmmcm.types import AnyArray
@@ -44,9 +44,9 @@ class Patch:
     bends: Array  # (dimension, terms), zero for the terms of an axis itself or of later ones.
     scales: Array
 
-    @property
-    def log_det(self) -> Array:
-        return self.frame.log_det - namespace(self.scales).log(self.scales).sum(axis=-1)
+    def log_dets(self, choices: AnyArray = ...) -> Array:
+        scales = self.scales[choices]
+        return self.frame.log_det[choices] - sum_rows(namespace(scales).log(scales).T)
 
     def forward(self, points: Array) -> Array:
         """(patch, dimension, point): the references of the same columns under every patch."""

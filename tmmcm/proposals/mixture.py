@@ -114,7 +114,7 @@ def _invert_map(choice: tuple[Stack, AnyArray], columns: AnyArray) -> AnyArray:
 
 def _invert_patches(patches: Patch, columns: AnyArray) -> AnyArray:
     references, choices = columns[:-1], columns[-1].astype(int)
-    log_probs = _log_law_of_patch(references) + patches.log_det[choices]
+    log_probs = _log_law_of_patch(references) + patches.log_dets(choices)
     return namespace(columns).concatenate([patches.inverse(choices, references), log_probs[None]])
 
 
@@ -169,7 +169,7 @@ def _over_groups(
         some, is_used = entry(patches, members), shares[members, None] > 0
         references = some.forward(points).swapaxes(0, 1)
         log_probs, radii = _scores(
-            references, _log_law_of_patch(references) + some.log_det[:, None]
+            references, _log_law_of_patch(references) + some.log_dets()[:, None]
         )
         log_probs, radii = xp.where(is_used, log_probs, -np.inf), xp.where(is_used, radii, np.inf)
         new_shares = xp.where(places < number * size, 0, shares[members])
