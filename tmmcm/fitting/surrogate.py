@@ -153,16 +153,20 @@ def _loss(network: Network, data: _Data) -> Array:
 
 @runs_long
 def _train(network: Network, data: _Data, num_steps: Array, rate: Array) -> Network:
+    trained = {name: matrix for name, matrix in network._asdict().items() if matrix.size}
+
+    def filled(matrices: tuple[Array, ...]) -> Network:
+        return network._replace(**dict(zip(trained, matrices, strict=True)))
+
     def gradient(matrices: tuple[Array, ...], step: Array) -> tuple[Array, ...]:
         start = step % (_NUM_POINTS // _BATCH) * _BATCH
         inputs, values, emphases = (
             jax.lax.dynamic_slice_in_dim(rows, start, _BATCH, -1) for rows in data[:3]
         )
         batch = data._replace(inputs=inputs, values=values, emphases=emphases)
-        return jax.grad(lambda matrices: _loss(Network(*matrices), batch))(matrices)
+        return jax.grad(lambda matrices: _loss(filled(matrices), batch))(matrices)
 
-    start = tuple(network) if network.has_ramps else network[:-1]
-    return Network(*soap(gradient, start, num_steps, rate))
+    return filled(soap(gradient, tuple(trained.values()), num_steps, rate))
 
 
 def fit_surrogate(

@@ -87,9 +87,9 @@ class _Round(NamedTuple):
 def _should_grow(plan: Plan, state: Guided, surrogate: Surrogate) -> bool:
     """A network that is still often surprised after many rounds is too small. A traced one cannot
     grow."""
-    is_stuck = (state.pace.num_rounds >= _PATIENCE) & (state.learned.discoveries > _BAFFLED)
-    has_room = not (plan.is_small or surrogate.network.has_ramps)
-    return has_room and bool(namespace(state.frontier).size_hint(is_stuck, 0))
+    if plan.is_small or surrogate.network.has_ramps or isinstance(state.frontier, jax.Array):
+        return False
+    return bool(state.pace.num_rounds >= _PATIENCE and state.learned.discoveries > _BAFFLED)
 
 
 def _training(plan: Plan, learned: Learned, this: _Round, is_anchored: bool) -> Training:

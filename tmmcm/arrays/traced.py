@@ -1,0 +1,169 @@
+"""The namespace of JAX arrays, in which every shape is fixed and every loop is JAX's."""
+
+from collections.abc import Callable
+from functools import partial, reduce
+from math import isqrt
+from types import SimpleNamespace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import sequential_vmap
+
+from tmmcm.arrays.base import Namespace, Tree
+from tmmcm.types import AnyArray
+
+# Terms of a sum. Written out, XLA fuses so few with the steps around them; as a reduction or a
+# product of matrices they are a call of their own, which is many times slower.
+FUSED_UP_TO = 4
+_COMPARED_UP_TO = 64  # Sorted numbers. It is quicker to look at so few than to loop over halves.
+
+
+def is_fused(rows: AnyArray) -> bool:
+    return isinstance(rows, jax.Array) and 0 < len(rows) <= FUSED_UP_TO
+
+
+def sum_rows(rows: AnyArray) -> AnyArray:
+    return reduce(jnp.add, jnp.unstack(rows)) if is_fused(rows) else rows.sum(axis=0)
+
+
+def _opened(function: Callable[..., Any], *args: Any) -> tuple[Callable[[list], Any], list]:
+    """`function(*args)` as a function of all that it reads, by closure too; and those arrays."""
+    traced, shapes = jax.make_jaxpr(partial(function, *args), return_shape=True)()
+    structure, run = jax.tree.structure(shapes), partial(jax.core.eval_jaxpr, traced.jaxpr)
+    return lambda inputs: jax.tree.unflatten(structure, run(inputs)), traced.consts
+
+
+def in_turn_on_cpu(function: Callable[..., Any], *args: Any) -> Any:
+    """`function(*args)`, which under vmap on a CPU takes one member of the batch after another."""
+    run, inputs = _opened(function, *args)
+    return jax.lax.platform_dependent(inputs, cpu=sequential_vmap(run), default=run)
+
+
+def _unbatched(factorise: Callable[..., Any]) -> Callable[..., Any]:
+    """jaxlib shares a batch of matrices out among XLA's threads and waits for them, so as many
+    batches at once as there are cores wait for ever."""
+
+    def apply(*arrays: AnyArray, **options: Any) -> Any:
+        return in_turn_on_cpu(partial(factorise, **options), *arrays)
+
+    return jax.jit(apply, static_argnames="mode")
+
+
+class Traced(Namespace):
+    linalg = SimpleNamespace(
+        norm=jnp.linalg.norm,
+        **{
+            name: _unbatched(getattr(jnp.linalg, name))
+            for name in ("cholesky", "eigh", "inv", "qr", "slogdet", "solve", "svd")
+        },
+    )
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(jnp, name)
+
+    def while_loop(self, goes_on: Callable[[Tree], Any], step: Callable, state: Tree) -> Tree:
+        return jax.lax.while_loop(goes_on, step, state)
+
+    def repeat(self, count: Any, step: Callable[[Any, Tree], Tree], state: Tree) -> Tree:
+        return jax.lax.fori_loop(0, count, step, state)
+
+    def when(self, condition: Any, step: Callable[[Tree], Tree], state: Tree) -> Tree:
+        # Under vmap a `cond` always runs its branch; a loop runs only if some member needs it.
+        def once(carry: tuple[AnyArray, Tree]) -> tuple[AnyArray, Tree]:
+            run, inputs = _opened(step, carry[1])
+            # Or else XLA lifts what does not read the state out of the loop, and always runs it.
+            is_due, inputs = jax.lax.optimization_barrier((carry[0], inputs))
+            return ~is_due, run(inputs)
+
+        return jax.lax.while_loop(lambda carry: carry[0], once, (jnp.asarray(condition), state))[1]
+
+    def scan(self, step: Callable, state: Any, stacked: Any) -> Any:
+        return jax.lax.scan(lambda *both: (step(*both), None), state, stacked)[0]
+
+    def choose(self, condition: Any, chosen: Tree, other: Tree) -> Tree:
+        return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+    def tabulate(self, function: Callable[[Any], Any], count: int, threaded: bool = False) -> Any:
+        return jax.lax.map(function, jnp.arange(count))
+
+    def put(self, array: AnyArray, index: Any, value: Any) -> AnyArray:
+        array = jnp.asarray(array)
+        return array.at[index].set(jnp.asarray(value, array.dtype), unique_indices=True)
+
+    append_row = put
+
+    def among(self, mask: AnyArray, *arrays: AnyArray) -> list[AnyArray]:
+        return list(arrays)
+
+    def head(self, array: AnyArray, count: Any) -> AnyArray:
+        return array
+
+    def size_hint(self, wanted: Any, fixed: int) -> int:
+        return fixed
+
+    def apply_where(
+        self, mask: AnyArray, function: Callable, columns: AnyArray, others: AnyArray
+    ) -> AnyArray:
+        return jnp.where(mask, function(columns), others)
+
+    def attempt(self, fit: Callable[[], Tree], fallback: Tree) -> tuple[Tree, Any]:
+        fitted = fit()
+        succeeded = self.all_finite(fitted)
+        return self.choose(succeeded, fitted, fallback), succeeded
+
+    def matmul_each(self, matrices: AnyArray, choices: AnyArray, columns: AnyArray) -> AnyArray:
+        return sum_rows(matrices[choices].T * columns[:, None])
+
+    def bincount(self, bins: AnyArray, weights: AnyArray, length: int) -> AnyArray:
+        # A scatter with repeated indices is slow and irreproducible on a GPU. With the bins laid
+        # out in a square, one product does the same.
+        side = isqrt(length) + 1
+        rows, columns = (digit == jnp.arange(side)[:, None] for digit in jnp.divmod(bins, side))
+        square = jnp.matmul(rows * weights, columns.T.astype(weights.dtype), precision="highest")
+        return square.ravel()[:length]
+
+    def sort(self, numbers: AnyArray) -> AnyArray:
+        """As integers of the same order, which a CPU sorts several times as fast."""
+        bits = jnp.where(jnp.isnan(numbers), jnp.nan, numbers).view(f"i{numbers.itemsize}")
+        ordered = jax.lax.sort(_in_order_of_floats(bits), is_stable=False)
+        return _in_order_of_floats(ordered).view(numbers.dtype)
+
+    def weighted_median(self, values: AnyArray, weights: AnyArray) -> AnyArray:
+        ordered, num_bits = self.sort(values), len(values).bit_length()
+
+        def refine(bit: AnyArray, below: AnyArray) -> AnyArray:
+            trial = jnp.minimum(below + (2 ** (num_bits - 1) >> bit), len(values) - 1)
+            return jnp.where(weights @ (values <= ordered[trial - 1]) < 0.5, trial, below)
+
+        return ordered[self.repeat(num_bits, refine, jnp.zeros((), int))]
+
+    def searchsorted(self, edges: AnyArray, places: AnyArray, side: str = "left") -> AnyArray:
+        method = "compare_all" if len(edges) <= _COMPARED_UP_TO else "scan"
+        return jnp.searchsorted(edges, places, side=side, method=method)
+
+    def split_key(self, key: AnyArray, count: int = 2) -> AnyArray:
+        return jax.random.key_data(jax.random.split(_typed(key), count))
+
+    def fold_in(self, key: AnyArray, number: Any) -> AnyArray:
+        return jax.random.key_data(jax.random.fold_in(_typed(key), number))
+
+    def normal(self, key: AnyArray, shape: tuple[int, ...]) -> AnyArray:
+        return jax.random.normal(_typed(key), shape)
+
+    def uniform(self, key: AnyArray, shape: tuple[int, ...]) -> AnyArray:
+        return jax.random.uniform(_typed(key), shape)
+
+
+def _in_order_of_floats(bits: jax.Array) -> jax.Array:
+    """Negative floats count down as integers, so they are turned round. It undoes itself."""
+    return jnp.where(bits < 0, bits ^ jnp.iinfo(bits.dtype).max, bits)
+
+
+def _typed(key: AnyArray) -> jax.Array:
+    return jax.random.wrap_key_data(key, impl="threefry2x32")
+
+
+def as_words(key: jax.Array) -> jax.Array:
+    """Two words from any kind of JAX key."""
+    return jax.random.bits(key, (2,), jnp.uint32)
