@@ -165,3 +165,23 @@ def test_the_evidence_of_a_sequential_kernel_under_bounds_has_an_honest_error():
 
 def standard_normal(x):
     return log_normal(x, 0, 1).sum()
+
+
+def peak_on_a_hill(x, width):
+    hill, peak = log_normal(x, 0, 1).sum(), log_normal(x, 0, width).sum()
+    return jnp.logaddexp(np.log(0.6) + hill, np.log(0.4) + peak)
+
+
+@pytest.mark.parametrize(
+    ("dimension", "width", "bounds", "has_x64"),
+    [(2, 0.002, None, False), (4, 0.02, (-8, 8), True)],
+)
+def test_a_narrow_peak_on_a_broad_one(dimension, width, bounds, has_x64):
+    """No draw from the hill would hit it, and every climb settles over the hill."""
+    result, draws = converged_run(
+        lambda x: peak_on_a_hill(x, width), np.ones(dimension), bounds, has_x64
+    )
+    for radius in (2 * width, 0.5, 2):
+        shares = stats.chi2.cdf([radius**2, (radius / width) ** 2], dimension)
+        assert_mean(np.linalg.norm(draws, axis=0) < radius, shares @ [0.6, 0.4])
+    assert_evidence(result, 0)

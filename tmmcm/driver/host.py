@@ -11,7 +11,7 @@ from tmmcm.warmup.stage import Evaluate, Record, Stage, take_step
 
 # Raise it with any change to the stages or their states. A warm-up that was saved under another
 # number begins again, from the points in its ledger.
-METHOD = 8
+METHOD = 9
 
 
 class Progress(NamedTuple):
@@ -48,20 +48,21 @@ class HostRunner:
         self, stage: Stage, state: Any, key: AnyArray, record: Record
     ) -> tuple[Any, Record]:
         index = len(self._stages)
-        self._stages.append((key, state, record.count, record.spent))
+        self._stages.append((key, state, record.highest, record.count, record.spent))
         if index < len(self._stored):
             leaves = [leaf[()] for leaf in self._stored[index]]
             self._stages[index] = jax.tree.unflatten(
                 jax.tree.structure(self._stages[index]), leaves
             )
-            key, state, count, spent = self._stages[index]
-            record = record._replace(count=count, spent=spent)
+            key, state, highest, count, spent = self._stages[index]
+            record = record._replace(highest=highest, count=count, spent=spent)
         num_steps = 0
         while stage.goes_on(state, record):
             if stage.is_optional and num_steps and self._is_hurried():
                 break
             key, state, record = take_step(stage, self._evaluate, key, state, record)
-            self._stages[index], num_steps = (key, state, record.count, record.spent), num_steps + 1
+            self._stages[index] = key, state, record.highest, record.count, record.spent
+            num_steps += 1
             self._on_step(stage)
         return state, record
 

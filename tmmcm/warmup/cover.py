@@ -24,6 +24,7 @@ _PER_TRAIL = 7  # Patches, of which the last lies on the summit that the trail l
 FITTED = slice(NUM_MAPS, NUM_MAPS + NUM_FITTED)
 COVER = slice(FITTED.stop, None)
 _SUMMITS = slice(COVER.start, COVER.start + MAX_SUMMITS)
+PEAK = _SUMMITS.stop - 1  # The last summit is the narrow peak, if there is one.
 _NUM_PARTS = _SUMMITS.stop + (MAX_SEARCHES + 1) * _PER_TRAIL
 
 _MOST_POINTS = 2048

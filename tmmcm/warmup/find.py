@@ -12,6 +12,7 @@ from tmmcm.proposals.mixture import Mixture
 from tmmcm.types import AnyArray
 from tmmcm.warmup import cover
 from tmmcm.warmup.climb import Summit, climb, covered_radius, is_heavy, owners, with_summit
+from tmmcm.warmup.peak import with_peak
 from tmmcm.warmup.plan import MAX_SEARCHES, Plan
 from tmmcm.warmup.probe import probe
 from tmmcm.warmup.search import Base, Population, flood, search
@@ -157,6 +158,9 @@ def find_mass(
         )
     if plan.searches:
         found, record = _search_until_confirmed(run, search_key, plan, base, found, record)
-    mixture = cover.completed(found.mixture, found.summits, found.testimony.search_masses)
-    testimony = found.testimony._replace(num_modes=is_heavy(found.summits).sum())
-    return Found(mixture, found.summits, testimony), record
+    summits = found.summits
+    testimony = found.testimony._replace(num_modes=is_heavy(summits).sum())
+    if plan.zooms:
+        summits, record = with_peak(run, xp.fold_in(key, 0), plan, base.box, summits, record)
+    mixture = cover.completed(found.mixture, summits, testimony.search_masses)
+    return Found(mixture, summits, testimony), record

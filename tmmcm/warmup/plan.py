@@ -71,6 +71,10 @@ class Plan(NamedTuple):
         return _FLOOD_SHARE * self.search_allowance
 
     @property
+    def zooms(self) -> bool:
+        return self.searches or self.total >= SEARCH_FROM * self.dimension
+
+    @property
     def finding_limit(self) -> float:
         return _FINDING_SHARE * self.most
 

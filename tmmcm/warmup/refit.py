@@ -8,10 +8,10 @@ import numpy as np
 from tmmcm.arrays import entry, log_sum, namespace
 from tmmcm.fitting.adaptive import fit_stack
 from tmmcm.fitting.patches import claims_of, fit_patches, joined, split
-from tmmcm.fitting.weights import temper
+from tmmcm.fitting.weights import normalise, temper
 from tmmcm.proposals.mixture import NUM_MAPS, Mixture
 from tmmcm.types import AnyArray
-from tmmcm.warmup.cover import COVER, FITTED, NUM_FITTED
+from tmmcm.warmup.cover import COVER, FITTED, NUM_FITTED, PEAK
 
 _EM_STEPS = 2
 _MOST_LEANING = 3.0  # Nats by which a missed point may gain weight.
@@ -19,6 +19,8 @@ _TAIL_MAP_SHARE = 0.3  # Of the maps' share.
 _LEAST_MAP_SHARE = 0.05
 _LEAST_PATCH_SHARE = 0.05
 COVER_SHARE = 0.02  # The price of never forgetting a find.
+# A share of the mixture. No cut parts a peak from what it stands on, so it always gets a patch.
+_ADOPTED_FROM = 0.03
 _SHARE_POWER = 0.85  # Below 1, light patches get more than their mass, in case it is underrated.
 
 
@@ -96,6 +98,7 @@ def refit_patches(
     weights, excess = _leaning(sample, mixture.log_blend(log_parts), least)
     total = xp.maximum(shares[FITTED].sum(), _LEAST_PATCH_SHARE)
     room = most - (shares[FITTED] > 0).sum()
+    room = xp.maximum(room, shares[PEAK] > _ADOPTED_FROM)
     claims = xp.when(
         room > 0,
         lambda claims: _with_cover_adopted(claims, shares, log_parts[NUM_MAPS:], weights, room),
@@ -161,3 +164,16 @@ def reshare(
     is_first = shares[0] == 0
     first = xp.put((0.1 + cover_share) * shares, slice(NUM_MAPS), 0.4 * within_maps)
     return xp.where(is_first, first, new / new.sum())
+
+
+def with_peak_share(mixture: Mixture, log_parts: AnyArray, log_weights: AnyArray) -> AnyArray:
+    """Shares in which a narrow peak has what it claims of the true weights. Tempered or heated
+    ones give it less, and with fewer draws in each round it would fade away."""
+    xp = namespace(log_weights)
+
+    def raised(shares: AnyArray) -> AnyArray:
+        claimed = claims_of(log_parts, shares)[PEAK] @ normalise(log_weights)
+        shares = xp.put(shares, PEAK, xp.fmax(shares[PEAK], claimed))
+        return shares / shares.sum()
+
+    return xp.when(mixture.shares[PEAK] > 0, raised, mixture.shares)

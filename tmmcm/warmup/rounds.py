@@ -14,7 +14,7 @@ from tmmcm.warmup import audit
 from tmmcm.warmup.find import Witnesses
 from tmmcm.warmup.plan import Plan
 from tmmcm.warmup.pool import Pool
-from tmmcm.warmup.refit import COVER_SHARE, Sample, refit_all, reshare
+from tmmcm.warmup.refit import COVER_SHARE, Sample, refit_all, reshare, with_peak_share
 from tmmcm.warmup.stage import Record, Stage, Told
 
 MAX_FIT_POINTS = 12_000
@@ -147,7 +147,9 @@ def _refit(key: AnyArray, plan: Plan, witnesses: Witnesses, state: Rounds) -> Ro
     fresh = learned.last_log_weights + bonus.reshape(-1, plan.round_size)[state.pool.newest]
     fresh = temper(fresh, 0.5 * size)[0]
     cover_share = COVER_SHARE + plan.searches * 0.3 * 0.6**learned.num_rounds
-    shares = reshare(mixture, mixture.log_parts(learned.last.located.points), fresh, cover_share)
+    log_parts = mixture.log_parts(learned.last.located.points)
+    shares = reshare(mixture, log_parts, fresh, cover_share)
+    shares = with_peak_share(replace(mixture, shares=shares), log_parts, learned.last_log_weights)
     most = xp.where(learned.efficiency > 0.4, 4, 12)
     mixture, failures = refit_all(keys[1], replace(mixture, shares=shares), sample, size / 2, most)
     learned = learned._replace(

@@ -10,6 +10,17 @@ from tmmcm.maps.bounds import Located
 from tmmcm.types import AnyArray
 
 
+class Highest(NamedTuple):
+    point: AnyArray
+    log_target: AnyArray
+
+    def after(self, points: AnyArray, log_targets: AnyArray) -> "Highest":
+        xp = namespace(log_targets)
+        best, dtype = xp.argmax(log_targets), self.point.dtype
+        new = Highest(points[:, best].astype(dtype), log_targets[best].astype(dtype))
+        return xp.choose(new.log_target > self.log_target, new, self)
+
+
 class Record(NamedTuple):
     """The points evaluated so far, as many as there is room for, and what they cost."""
 
@@ -17,11 +28,12 @@ class Record(NamedTuple):
     values: AnyArray  # Log targets, without the walls' part.
     count: AnyArray
     spent: AnyArray
+    highest: Highest  # Of all, also those that there was no room for.
 
     @staticmethod
     def empty(xp: Any, room: int, dimension: int, spent: int) -> "Record":
-        zero = xp.zeros((), int)
-        return Record(xp.zeros((room, dimension)), xp.zeros(room), zero, zero + spent)
+        zero, highest = xp.zeros((), int), Highest(xp.zeros(dimension), xp.zeros(()) - np.inf)
+        return Record(xp.zeros((room, dimension)), xp.zeros(room), zero, zero + spent, highest)
 
     @property
     def exists(self) -> AnyArray:
@@ -30,7 +42,8 @@ class Record(NamedTuple):
 
     def extended(self, located: Located, log_targets: AnyArray, cost: AnyArray) -> "Record":
         xp, size = namespace(log_targets), len(log_targets)
-        record = self._replace(spent=self.spent + cost)
+        highest = self.highest.after(located.points, log_targets)
+        record = self._replace(spent=self.spent + cost, highest=highest)
         if size > len(self.values):
             return record
 

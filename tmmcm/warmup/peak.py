@@ -1,0 +1,92 @@
+"""Look for a narrow peak that stands on the heaviest summit, as a close fit on a loose one.
+
+The climbs settle over the mass that they can see, and take all that a summit covers for its own.
+Draws would hardly ever hit such a peak, however much mass it holds, but an optimiser does.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tmmcm.arrays import entry, namespace
+from tmmcm.fitting.moments import Gaussian
+from tmmcm.maps.bounds import Box, Located
+from tmmcm.types import AnyArray
+from tmmcm.warmup.climb import MAX_SUMMITS, Ascent, Summit, climb
+from tmmcm.warmup.plan import Plan
+from tmmcm.warmup.stage import Highest, Record, Runner, Stage, Told
+
+_ZOOMS, _ZOOM = 6, 0.45  # Steps, and how much each shrinks. Faster, the centre cannot keep up.
+_SELECTED_SHARE = 0.2
+_LEAP = 1.0  # Nats. A step that gains so many is on the flank of something, and is taken again.
+_TOWERING = 5.0  # Nats above every summit. A lower peak with mass is wide enough to be drawn.
+_FIRST_WIDTH = 0.5  # Of a round peak that would hold the summit's mass. A climb widens with ease.
+_CLIMB_STEPS = 24
+_LIGHTEST = 8.0  # Nats of mass below the summit.
+_WIDENING = 1.2  # A climb ends a little narrow, and nothing else covers the flanks.
+_NARROWER = 3.0  # Nats of volume below the summit's, without which a climb has only gone back.
+
+
+class _Zoom(NamedTuple):
+    centre: AnyArray
+    highest: Highest
+    num_zooms: AnyArray
+    num_steps: AnyArray
+
+
+def _zoom(plan: Plan, box: Box, top: Gaussian, highest: Highest) -> tuple[Stage, _Zoom]:
+    """Ever closer draws about the mean of the best ones, and some about the best point of all."""
+    xp, count = namespace(highest.point), plan.climb_size
+    is_aside = np.arange(count) % 3 == 0
+
+    def ask(key: AnyArray, state: _Zoom) -> tuple[Located, None]:
+        steps = (
+            _ZOOM ** (1 + state.num_zooms) * top.factor @ xp.normal(key, (plan.dimension, count))
+        )
+        centres = xp.where(is_aside, state.highest.point[:, None], state.centre[:, None])
+        return box.locate(centres + steps), None
+
+    def tell(_: AnyArray, state: _Zoom, told: Told) -> _Zoom:
+        # Those aside may lie on another mode, and a mean of two lies on neither.
+        heights = xp.where(is_aside, -np.inf, told.log_targets)
+        is_chosen = heights > xp.sort(heights)[-1 - int(_SELECTED_SHARE * count)]
+        centre = (told.located.points * is_chosen).sum(axis=1) / xp.maximum(is_chosen.sum(), 1)
+        has_leapt = told.record.highest.log_target > state.highest.log_target + _LEAP
+        centre = xp.where(is_chosen.any(), centre, state.centre)
+        return _Zoom(centre, told.record.highest, state.num_zooms + ~has_leapt, state.num_steps + 1)
+
+    def goes_on(state: _Zoom, record: Record) -> AnyArray:
+        is_open = (state.num_zooms < _ZOOMS) & (state.num_steps < 2 * _ZOOMS)
+        return is_open & (record.spent + count <= plan.finding_limit)
+
+    zero = xp.zeros((), int)
+    return Stage("zoom", goes_on, ask, tell), _Zoom(top.mean, highest, zero, zero)
+
+
+def _height(summit: Summit) -> AnyArray:
+    return summit.log_mass + summit.gaussian.log_prob(summit.gaussian.mean[:, None])[0]
+
+
+def with_peak(
+    run: Runner, key: AnyArray, plan: Plan, box: Box, summits: Summit, record: Record
+) -> tuple[Summit, Record]:
+    xp, top = namespace(key), entry(summits.gaussian, 0)
+    zoom_key, climb_key = xp.split_key(key)
+    _, record = run(*_zoom(plan, box, top, record.highest), zoom_key, record)
+    heights = xp.tabulate(lambda index: _height(entry(summits, index)), MAX_SUMMITS)
+    excess = record.highest.log_target - xp.fmax(heights, -np.inf).max()
+    width = _FIRST_WIDTH * xp.exp(-xp.clip(excess / plan.dimension, 0, 8))
+    limit = xp.minimum(record.spent + _CLIMB_STEPS * plan.climb_size, plan.finding_limit)
+    stage, start = climb(plan, box, Gaussian(record.highest.point, width * top.factor), limit)
+
+    def is_apart(ascent: Ascent) -> AnyArray:
+        return (excess > _TOWERING) & (
+            ascent.summit.gaussian.log_volume < top.log_volume - _NARROWER
+        )
+
+    own = stage._replace(goes_on=lambda state, seen: stage.goes_on(state, seen) & is_apart(state))
+    ascent, record = run(own, start, climb_key, record)
+    peak = ascent.summit
+    is_kept = is_apart(ascent) & (peak.log_mass > summits.log_mass[0] - _LIGHTEST)
+    peak = peak._replace(gaussian=Gaussian(peak.gaussian.mean, _WIDENING * peak.gaussian.factor))
+    return xp.choose(is_kept, xp.put_entry(summits, MAX_SUMMITS - 1, peak), summits), record
