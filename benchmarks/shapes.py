@@ -172,3 +172,16 @@ def two_modes(dimension: int) -> Problem:
     # The box cuts off about 1e-12 of the mass for each coordinate, which is ignored.
     marginals = [_normal_mixture([0.3, 0.7], [-3.0, 3.0], [0.5, 1.0])] * dimension
     return _problem(f"two-modes-{dimension}", logdensity_fn, marginals, start=-3.0, bound=10.0)
+
+
+def peak(dimension: int, offset: float = 0.0) -> Problem:
+    """A narrow normal on top of a broad one, or `offset` from its top in every coordinate."""
+
+    def logdensity_fn(position: Array) -> Array:
+        broad = jnp.log(0.6) + jnp.sum(norm.logpdf(position))
+        narrow = jnp.log(0.4) + jnp.sum(norm.logpdf(position, offset, 0.1))
+        return jnp.logaddexp(broad, narrow)
+
+    marginals = [_normal_mixture([0.6, 0.4], [0.0, offset], [1.0, 0.1])] * dimension
+    name = f"{'side-' if offset else ''}peak-{dimension}"
+    return _problem(name, logdensity_fn, marginals, start=1.0, bound=8.0)

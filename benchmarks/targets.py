@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -30,6 +30,7 @@ BUDGETS = {
     "rosenbrock-10": 100_000,
     "funnel-10": 100_000,
     "two-modes-8": 200_000,
+    "peak-8": 80_000,
     "maple": 200_000,
     "bananas-20": 200_000,
     "skewed-40": 400_000,
@@ -48,6 +49,8 @@ _SHAPES = {
     "funnel": shapes.funnel,
     "bananas": shapes.bananas,
     "two-modes": shapes.two_modes,
+    "peak": shapes.peak,
+    "side-peak": partial(shapes.peak, offset=0.3),
     "shell": shapes.shell,
     "skewed": shapes.skewed,
     "products": shapes.products,

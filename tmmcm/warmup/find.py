@@ -1,4 +1,5 @@
-"""Find the mass: climb from the starts and flood what joins them, then search the box or prior."""
+"""Find the mass: climb from the starts and flood what joins them, search the box or prior, and
+look for a narrow peak."""
 
 from dataclasses import replace
 from typing import NamedTuple
