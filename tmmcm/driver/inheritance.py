@@ -57,7 +57,7 @@ def with_inherited(
     positions, values, _ = run.ledger.evaluations.take(slice(run.num_inherited))
     known = as_walkers(run.box, positions, values)
     known = entry(known, (..., np.argsort(-known.log_targets, kind="stable")))
-    kept = entry(known, (..., slice(len(record.values) // 2)))
+    kept = entry(known, (..., slice(max(len(record.values) // 2, 1))))
     depth = stats.chi2.ppf(_BULK, len(positions)) / 2
     bulk = known.located.points[:, known.log_targets > known.log_targets[0] - depth]
     starts = jax.tree.map(lambda old, new: np.concatenate([old, new[..., :1]], -1), starts, known)
