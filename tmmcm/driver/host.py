@@ -7,11 +7,11 @@ import jax
 import numpy as np
 
 from tmmcm.types import AnyArray, HostArray
-from tmmcm.warmup.stage import Evaluate, Record, Stage, take_step
+from tmmcm.warmup.stage import Evaluate, Highest, Record, Stage, take_step
 
 # Raise it with any change to the stages or their states. A warm-up that was saved under another
 # number begins again, from the points in its ledger.
-METHOD = 9
+METHOD = 10
 
 
 class Progress(NamedTuple):
@@ -22,6 +22,20 @@ class Progress(NamedTuple):
     stages: list[list[HostArray]]  # The leaves of each stage so far.
     points: HostArray  # Those of the record.
     values: HostArray
+
+
+class _Saved(NamedTuple):
+    """Where a stage stands. The record's points are saved once for all of them."""
+
+    key: AnyArray
+    state: Any
+    highest: Highest
+    count: AnyArray
+    spent: AnyArray
+
+    @staticmethod
+    def of(key: AnyArray, state: Any, record: Record) -> "_Saved":
+        return _Saved(key, state, record.highest, record.count, record.spent)
 
 
 class HostRunner:
@@ -37,7 +51,7 @@ class HostRunner:
     ) -> None:
         self._evaluate, self._on_step, self._is_hurried = evaluate, on_step, is_hurried
         self._stored = stored.stages if stored else []
-        self._stages: list[Any] = []
+        self._stages: list[_Saved] = []
         if stored:
             first.points[: len(stored.values)] = stored.points
             first.values[: len(stored.values)] = stored.values
@@ -48,7 +62,7 @@ class HostRunner:
         self, stage: Stage, state: Any, key: AnyArray, record: Record
     ) -> tuple[Any, Record]:
         index = len(self._stages)
-        self._stages.append((key, state, record.highest, record.count, record.spent))
+        self._stages.append(_Saved.of(key, state, record))
         if index < len(self._stored):
             leaves = [leaf[()] for leaf in self._stored[index]]
             self._stages[index] = jax.tree.unflatten(
@@ -61,7 +75,7 @@ class HostRunner:
             if stage.is_optional and num_steps and self._is_hurried():
                 break
             key, state, record = take_step(stage, self._evaluate, key, state, record)
-            self._stages[index] = key, state, record.highest, record.count, record.spent
+            self._stages[index] = _Saved.of(key, state, record)
             num_steps += 1
             self._on_step(stage)
         return state, record

@@ -20,12 +20,12 @@ from tmmcm.warmup.search import Trail
 
 NUM_FITTED = 24  # Patches that the rounds refit.
 _PER_TRAIL = 7  # Patches, of which the last lies on the summit that the trail led to.
-# The parts of a mixture, in order: maps, fitted patches, summits, searches, flood.
+# The parts of a mixture, in order: maps, fitted patches, summits, searches, flood, peak.
 FITTED = slice(NUM_MAPS, NUM_MAPS + NUM_FITTED)
 COVER = slice(FITTED.stop, None)
 _SUMMITS = slice(COVER.start, COVER.start + MAX_SUMMITS)
-PEAK = _SUMMITS.stop - 1  # The last summit is the narrow peak, if there is one.
 _NUM_PARTS = _SUMMITS.stop + (MAX_SEARCHES + 1) * _PER_TRAIL
+PEAK = _NUM_PARTS - 1  # The flood leads to no summit, which leaves its last patch free.
 
 _MOST_POINTS = 2048
 _EM_STEPS = 5
@@ -81,3 +81,12 @@ def completed(mixture: Mixture, summits: Summit, search_masses: AnyArray) -> Mix
         shares = xp.put(shares, parts, shares[parts] * xp.where(is_hopeless, 0.05, 1))
     patches = xp.put_entry(mixture.patches, slots, over_summits)
     return replace(blank(summits), patches=patches, shares=shares / shares.sum())
+
+
+def with_peak(mixture: Mixture, peak: Summit) -> Mixture:
+    """It begins with the heaviest summit's share, if it has any mass."""
+    xp, shares = namespace(mixture.shares), mixture.shares
+    shares = xp.put(shares, PEAK, shares[_SUMMITS.start])
+    patches = xp.put_entry(mixture.patches, PEAK - NUM_MAPS, straight_patch(peak.gaussian.as_map()))
+    crowned = Mixture(mixture.maps, patches, shares / shares.sum())
+    return xp.choose(peak.log_mass > -np.inf, crowned, mixture)

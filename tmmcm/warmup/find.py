@@ -13,7 +13,7 @@ from tmmcm.proposals.mixture import Mixture
 from tmmcm.types import AnyArray
 from tmmcm.warmup import cover
 from tmmcm.warmup.climb import Summit, climb, covered_radius, is_heavy, owners, with_summit
-from tmmcm.warmup.peak import with_peak
+from tmmcm.warmup.peak import find_peak
 from tmmcm.warmup.plan import MAX_SEARCHES, Plan
 from tmmcm.warmup.probe import probe
 from tmmcm.warmup.search import Base, Population, flood, search
@@ -161,7 +161,8 @@ def find_mass(
         found, record = _search_until_confirmed(run, search_key, plan, base, found, record)
     summits = found.summits
     testimony = found.testimony._replace(num_modes=is_heavy(summits).sum())
-    if plan.zooms:
-        summits, record = with_peak(run, xp.fold_in(key, 0), plan, base.box, summits, record)
     mixture = cover.completed(found.mixture, summits, testimony.search_masses)
+    if plan.zooms:
+        peak, record = find_peak(run, xp.fold_in(key, 0), plan, base.box, summits, record)
+        mixture = cover.with_peak(mixture, peak)
     return Found(mixture, summits, testimony), record

@@ -9,18 +9,20 @@ from typing import NamedTuple
 import numpy as np
 
 from tmmcm.arrays import entry, namespace
-from tmmcm.fitting.moments import Gaussian
+from tmmcm.fitting.moments import Gaussian, log_normal_at
 from tmmcm.maps.bounds import Box, Located
 from tmmcm.types import AnyArray
-from tmmcm.warmup.climb import MAX_SUMMITS, Ascent, Summit, climb
+from tmmcm.warmup.climb import Ascent, Summit, climb
 from tmmcm.warmup.plan import Plan
 from tmmcm.warmup.stage import Highest, Record, Runner, Stage, Told
 
 _ZOOMS, _ZOOM = 6, 0.45  # Steps, and how much each shrinks. Faster, the centre cannot keep up.
 _SELECTED_SHARE = 0.2
+_ASIDE_EVERY = 3  # One draw in so many is about the best point of all.
 _LEAP = 1.0  # Nats. A step that gains so many is on the flank of something, and is taken again.
 _TOWERING = 5.0  # Nats above every summit. A lower peak with mass is wide enough to be drawn.
 _FIRST_WIDTH = 0.5  # Of a round peak that would hold the summit's mass. A climb widens with ease.
+_MOST_SHRINKING = 8.0  # Nats of that width.
 _CLIMB_STEPS = 24
 _LIGHTEST = 8.0  # Nats of mass below the summit.
 _WIDENING = 1.2  # A climb ends a little narrow, and nothing else covers the flanks.
@@ -37,7 +39,7 @@ class _Zoom(NamedTuple):
 def _zoom(plan: Plan, box: Box, top: Gaussian, highest: Highest) -> tuple[Stage, _Zoom]:
     """Ever closer draws about the mean of the best ones, and some about the best point of all."""
     xp, count = namespace(highest.point), plan.climb_size
-    is_aside = np.arange(count) % 3 == 0
+    is_aside = np.arange(count) % _ASIDE_EVERY == 0
 
     def ask(key: AnyArray, state: _Zoom) -> tuple[Located, None]:
         steps = (
@@ -63,19 +65,20 @@ def _zoom(plan: Plan, box: Box, top: Gaussian, highest: Highest) -> tuple[Stage,
     return Stage("zoom", goes_on, ask, tell), _Zoom(top.mean, highest, zero, zero)
 
 
-def _height(summit: Summit) -> AnyArray:
-    return summit.log_mass + summit.gaussian.log_prob(summit.gaussian.mean[:, None])[0]
+def _greatest_height(summits: Summit) -> AnyArray:
+    xp, at_mean = namespace(summits.log_mass), log_normal_at(0 * summits.gaussian.mean.T)
+    return xp.fmax(summits.log_mass + at_mean - summits.gaussian.log_volume, -np.inf).max()
 
 
-def with_peak(
+def find_peak(
     run: Runner, key: AnyArray, plan: Plan, box: Box, summits: Summit, record: Record
 ) -> tuple[Summit, Record]:
+    """Where there is none, the summit that it returns has no mass."""
     xp, top = namespace(key), entry(summits.gaussian, 0)
     zoom_key, climb_key = xp.split_key(key)
     _, record = run(*_zoom(plan, box, top, record.highest), zoom_key, record)
-    heights = xp.tabulate(lambda index: _height(entry(summits, index)), MAX_SUMMITS)
-    excess = record.highest.log_target - xp.fmax(heights, -np.inf).max()
-    width = _FIRST_WIDTH * xp.exp(-xp.clip(excess / plan.dimension, 0, 8))
+    excess = record.highest.log_target - _greatest_height(summits)
+    width = _FIRST_WIDTH * xp.exp(-xp.clip(excess / plan.dimension, 0, _MOST_SHRINKING))
     limit = xp.minimum(record.spent + _CLIMB_STEPS * plan.climb_size, plan.finding_limit)
     stage, start = climb(plan, box, Gaussian(record.highest.point, width * top.factor), limit)
 
@@ -88,5 +91,6 @@ def with_peak(
     ascent, record = run(own, start, climb_key, record)
     peak = ascent.summit
     is_kept = is_apart(ascent) & (peak.log_mass > summits.log_mass[0] - _LIGHTEST)
-    peak = peak._replace(gaussian=Gaussian(peak.gaussian.mean, _WIDENING * peak.gaussian.factor))
-    return xp.choose(is_kept, xp.put_entry(summits, MAX_SUMMITS - 1, peak), summits), record
+    widened = Gaussian(peak.gaussian.mean, _WIDENING * peak.gaussian.factor)
+    nothing = Summit(top, xp.zeros(()) - np.inf, peak.has_settled)
+    return xp.choose(is_kept, peak._replace(gaussian=widened), nothing), record
