@@ -1,10 +1,12 @@
 """Synthetic densities whose marginals are known in closed form or by quadrature."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import logsumexp
 from jax.scipy.stats import norm
 from numpy.typing import ArrayLike
 from scipy import optimize, special, stats
@@ -172,6 +174,21 @@ def two_modes(dimension: int) -> Problem:
     # The box cuts off about 1e-12 of the mass for each coordinate, which is ignored.
     marginals = [_normal_mixture([0.3, 0.7], [-3.0, 3.0], [0.5, 1.0])] * dimension
     return _problem(f"two-modes-{dimension}", logdensity_fn, marginals, start=-3.0, bound=10.0)
+
+
+def scattered(dimension: int) -> Problem:
+    """Five small normals of unlike weights and widths, with the start in the first."""
+    generator = np.random.default_rng(dimension)
+    means = generator.uniform(-6, 6, (5, dimension))
+    sds = 0.35 * np.exp(0.25 * generator.standard_normal(means.shape))
+    weights = np.array([0.1, 0.35, 0.3, 0.2, 0.05])
+
+    def logdensity_fn(position: Array) -> Array:
+        return logsumexp(np.log(weights) + norm.logpdf(position, means, sds).sum(axis=1))
+
+    marginals = [_normal_mixture(weights, *own) for own in zip(means.T, sds.T, strict=True)]
+    problem = _problem(f"scattered-{dimension}", logdensity_fn, marginals, bound=10.0)
+    return replace(problem, initial_position=means[0])
 
 
 def peak(dimension: int, offset: float = 0.0) -> Problem:

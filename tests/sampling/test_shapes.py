@@ -90,6 +90,22 @@ def test_a_distant_mode(has_x64):
     assert result.caveat is None and not result.warnings
 
 
+@each_precision
+def test_a_mode_that_the_search_loses_on_its_way(has_x64):
+    """The heaviest is the narrowest, so its members look the worst until they are near its top."""
+    means = np.array([[-6.0, 5, 0, 2], [5, 4, -6, -3], [1, -6, 4, -5]])
+    sds, weights = np.array([[0.4], [0.2], [0.3]]), np.array([0.2, 0.5, 0.3])
+
+    def three_modes(x):
+        return jax.nn.logsumexp(np.log(weights) + log_normal(x, means, sds).sum(axis=1))
+
+    with pytest.warns(tmmcm.SamplingWarning, match="3 separate modes"):
+        result, (a, *_) = converged_run(three_modes, means[0], (-10, 10), has_x64)
+    for mean, weight in zip(means, weights, strict=True):
+        assert_mean(np.abs(a - mean[0]) < 2, weight)
+    assert_evidence(result, 0)
+
+
 def test_without_exploring_the_run_stays_near_the_start():
     result = tmmcm.sample(0, two_modes, [-6.0, -6], bounds=(-10, 10), explore=False)
     assert result.samples.max() < 0 and result.caveat is None

@@ -2,7 +2,7 @@ import numpy as np
 
 from tmmcm.fitting.moments import Gaussian
 from tmmcm.warmup import cover
-from tmmcm.warmup.climb import MAX_SUMMITS, Summit, no_summits, with_summit
+from tmmcm.warmup.summits import MAX_SUMMITS, Summit, no_summits, with_summit
 
 
 def summit_at(place, width, log_mass):

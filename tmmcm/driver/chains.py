@@ -16,8 +16,8 @@ from tmmcm.model.compiled import Density, evaluate_batch
 from tmmcm.model.unbounded import UnboundedModel
 from tmmcm.proposals.screened import Proposal
 from tmmcm.types import AnyArray, HostArray, PyTree
-from tmmcm.warmup.find import Testimony
 from tmmcm.warmup.stage import log_targets_of
+from tmmcm.warmup.testimony import Testimony
 
 NUM_HEAVIEST = 64
 

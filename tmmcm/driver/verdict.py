@@ -12,14 +12,20 @@ from tmmcm.fitting.weights import effective_size
 from tmmcm.maps.bounds import Box
 from tmmcm.types import HostArray
 from tmmcm.warmup import audit
+from tmmcm.warmup.summits import SEVERAL_MODES
 
 SHORT_CAVEAT = (
     "The run was too short for a search, so it speaks only for the region that it reached from "
     "the start. Allow 3,000 evaluations for each parameter, or pass `explore=False` to accept that."
 )
 _UNCONFIRMED_CAVEAT = (
-    "The search did not find this posterior by itself, so the run speaks only for the region that "
-    "it reached. Narrower bounds or more evaluations make the search stronger."
+    "The search did not find this posterior by itself, or was still finding modes, so the run "
+    "speaks only for the region that it reached. Narrower bounds or more evaluations make the "
+    "search stronger."
+)
+_MODES_CAVEAT = (
+    "The posterior has {} separate modes or more, and a narrow one can escape every search, so the "
+    "run speaks only for the region that it reached. Compare `log_evidence` between keys."
 )
 _FRAYED_CAVEAT = (
     "Warm-up was still coming upon light, thin branches when it ended, so the run speaks only for "
@@ -174,8 +180,11 @@ def judge(
             f"The run has not converged: {'; '.join(faults)}. Do not rely on these draws. If the "
             "density is right and proper, raise `max_evaluations`."
         )
+    has_searched = not np.isnan(sampler.testimony.search_masses[0])
     if doubts.is_unconfirmed and not doubts.is_rugged:
         caveat = _UNCONFIRMED_CAVEAT
+    elif has_searched and not doubts.is_rugged and sampler.testimony.num_modes >= SEVERAL_MODES:
+        caveat = _MODES_CAVEAT.format(int(sampler.testimony.num_modes))
     if sampler.testimony.is_frayed and not sampler.testimony.is_open:
         caveat = " ".join(filter(None, [caveat, _FRAYED_CAVEAT]))
     errors = float(evidence.error), float(doubts.evidence_error), 2 * _heavy_share(sampler)

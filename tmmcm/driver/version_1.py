@@ -16,8 +16,8 @@ from tmmcm.maps.bounds import Box
 from tmmcm.maps.layers import Stack
 from tmmcm.model.embedding import Embedding
 from tmmcm.proposals.mixture import Mixture
-from tmmcm.warmup.find import no_testimony
 from tmmcm.warmup.plan import Plan
+from tmmcm.warmup.testimony import no_testimony
 from tmmcm.warmup.warm_up import first_proposal
 
 _NARROW_BATCH = 32

@@ -20,7 +20,7 @@ class Gaussian:
 
     @property
     def scales(self) -> AnyArray:
-        return namespace(self.factor).linalg.norm(self.factor, axis=1)
+        return namespace(self.factor).linalg.norm(self.factor, axis=-1)
 
     @property
     def log_volume(self) -> AnyArray:

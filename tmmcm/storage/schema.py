@@ -18,8 +18,8 @@ from tmmcm.model.model import Tally
 from tmmcm.proposals.mixture import Mixture
 from tmmcm.proposals.screened import Moves, Proposal, Screen
 from tmmcm.proposals.surrogate import Network, Surrogate
-from tmmcm.warmup.find import Testimony, Witnesses
 from tmmcm.warmup.plan import Plan
+from tmmcm.warmup.testimony import Testimony, Witnesses
 
 TYPES: dict[str, type] = {
     "affine": Affine,

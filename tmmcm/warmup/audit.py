@@ -8,8 +8,8 @@ import numpy as np
 from tmmcm.arrays import namespace
 from tmmcm.proposals.screened import Proposal
 from tmmcm.types import AnyArray
-from tmmcm.warmup.climb import MAX_SUMMITS
-from tmmcm.warmup.find import SAME_MASS, Testimony, Witnesses
+from tmmcm.warmup.summits import MAX_SUMMITS, SAME_MASS
+from tmmcm.warmup.testimony import Testimony, Witnesses
 
 _LEAST_VISITS = 5  # Expected in a whole run, for each share of the mass that a region holds.
 _MOST_MISSED = 0.02  # Of the mass. A population's weights are too rough for a finer bar.

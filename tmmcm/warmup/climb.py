@@ -8,29 +8,20 @@ onto a peak or dive down the neck of a funnel.
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from tmmcm.arrays import entry, namespace, squared_norms, working_dtype
+from tmmcm.arrays import entry, namespace, working_dtype
 from tmmcm.fitting.moments import Gaussian, log_normal_at
 from tmmcm.fitting.weights import temper
 from tmmcm.maps.bounds import Box, Located
 from tmmcm.types import AnyArray
 from tmmcm.warmup.plan import Plan
 from tmmcm.warmup.stage import Record, Stage, Told
+from tmmcm.warmup.summits import Summit, owners
 
-MAX_SUMMITS = 8
 _SELECTED_SHARE = 0.25
 _PATIENCE = 4  # Steps without a gain of `_PROGRESS` nats; more while it is drifting.
 _PROGRESS = 0.3
-_HEAVY = 4.0  # Nats below the heaviest summit, within which one counts as a mode.
-_NEGLIGIBLE = 12.0  # Nats below the heaviest summit.
-
-
-class Summit(NamedTuple):
-    gaussian: Gaussian
-    log_mass: AnyArray  # Rough: the weighted mean of the log weights.
-    has_settled: AnyArray
 
 
 class Ascent(NamedTuple):
@@ -42,9 +33,8 @@ class Ascent(NamedTuple):
 
 
 def _ascent(gaussian: Gaussian) -> Ascent:
-    xp = namespace(gaussian.mean)
-    lowest, no = xp.zeros(()) - np.inf, xp.zeros((), bool)
-    return Ascent(Summit(gaussian, lowest, no), 0 * gaussian.mean, lowest, xp.zeros((), int), no)
+    start, zero = Summit.unweighed(gaussian), namespace(gaussian.mean).zeros((), int)
+    return Ascent(start, 0 * gaussian.mean, start.log_mass, zero, start.has_settled)
 
 
 def around(box: Box, point: AnyArray, scale: AnyArray) -> Gaussian:
@@ -94,54 +84,11 @@ def _ascend(plan: Plan, ascent: Ascent, points: AnyArray, log_targets: AnyArray)
     return xp.when(is_finite.sum() >= 4, move, shrunk)
 
 
-def covered_radius(dimension: int) -> int:
-    """The squared radius that holds nearly all of a standard normal."""
-    return 12 + 2 * dimension
-
-
-def _covers(gaussian: Gaussian, points: AnyArray) -> AnyArray:
-    return squared_norms(gaussian.whiten(points)) < covered_radius(len(points))
-
-
-def with_summit(summits: Summit, new: Summit) -> Summit:
-    """Heaviest first, without any that is negligible or that a heavier one covers."""
-    xp = namespace(new.gaussian.mean)
-    new = new._replace(log_mass=xp.maximum(new.log_mass, -1e30))
-    both = jax.tree.map(lambda old, one: xp.concatenate([old, xp.asarray(one)[None]]), summits, new)
-    both = entry(both, xp.argsort(-both.log_mass, stable=True))
-
-    def covered_by(index: AnyArray) -> AnyArray:
-        is_covered = _covers(entry(both.gaussian, index), both.gaussian.mean.T)
-        return is_covered & (xp.arange(MAX_SUMMITS + 1) > index)
-
-    is_dropped = xp.tabulate(covered_by, MAX_SUMMITS).any(axis=0)
-    is_dropped |= both.log_mass < both.log_mass[0] - _NEGLIGIBLE
-    both = both._replace(log_mass=xp.where(is_dropped, -np.inf, both.log_mass))
-    return entry(both, xp.argsort(-both.log_mass, stable=True)[:MAX_SUMMITS])
-
-
 def _ask(plan: Plan, box: Box, key: AnyArray, ascent: Ascent) -> tuple[Located, None]:
     # Draws outside the bounds cost nothing, so others take their place.
     located = box.locate(ascent.summit.gaussian.sample(key, 4 * plan.climb_size))
     chosen = namespace(key).argsort(~located.is_inside, stable=True)[: plan.climb_size]
     return entry(located, (..., chosen)), None
-
-
-def no_summits(like: Gaussian) -> Summit:
-    return namespace(like.mean).copies(_ascent(like).summit, MAX_SUMMITS)
-
-
-def is_heavy(summits: Summit) -> AnyArray:
-    return summits.log_mass > summits.log_mass[0] - _HEAVY
-
-
-def owners(summits: Summit, points: AnyArray) -> AnyArray:
-    """(summit, point): whether the summit is a heavy one that covers the point. The rows of the
-    others, which come last, may be left out."""
-    xp, counts = namespace(points), is_heavy(summits)
-    size = xp.size_hint(xp.maximum(counts.sum(), 1), MAX_SUMMITS)
-    is_covered = xp.tabulate(lambda i: _covers(entry(summits.gaussian, i), points), size)
-    return is_covered & counts[:size, None]
 
 
 def has_reached(summits: Summit, ascent: Ascent) -> AnyArray:

@@ -13,12 +13,12 @@ from tmmcm.kernels.batched import Walkers
 from tmmcm.maps.bounds import Box, Located
 from tmmcm.proposals.surrogate import Surrogate
 from tmmcm.types import HostArray
-from tmmcm.warmup.find import Testimony
 from tmmcm.warmup.guided import LAST_REACH, guide
 from tmmcm.warmup.plan import Plan
 from tmmcm.warmup.rounds import Learned
 from tmmcm.warmup.search import Base
 from tmmcm.warmup.stage import Evaluate, Record, Runner, log_targets_of
+from tmmcm.warmup.testimony import Testimony
 from tmmcm.warmup.warm_up import Findings, find_and_learn
 
 # For each dimension: the run that is planned for, and the most that warm-up may take.

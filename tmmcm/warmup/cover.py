@@ -14,9 +14,9 @@ from tmmcm.fitting.patches import claims_of, fit_patches, split, straight_patch
 from tmmcm.fitting.weights import reduce
 from tmmcm.proposals.mixture import NUM_MAPS, Mixture
 from tmmcm.types import AnyArray
-from tmmcm.warmup.climb import MAX_SUMMITS, Summit
 from tmmcm.warmup.plan import MAX_SEARCHES
 from tmmcm.warmup.search import Trail
+from tmmcm.warmup.summits import MAX_SUMMITS, Summit
 
 NUM_FITTED = 24  # Patches that the rounds refit.
 _PER_TRAIL = 7  # Patches, of which the last lies on the summit that the trail led to.

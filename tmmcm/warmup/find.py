@@ -12,41 +12,43 @@ from tmmcm.fitting.weights import resample, temper
 from tmmcm.proposals.mixture import Mixture
 from tmmcm.types import AnyArray
 from tmmcm.warmup import cover
-from tmmcm.warmup.climb import Summit, climb, covered_radius, is_heavy, owners, with_summit
+from tmmcm.warmup.climb import climb
 from tmmcm.warmup.peak import find_peak
 from tmmcm.warmup.plan import MAX_SEARCHES, Plan
 from tmmcm.warmup.probe import probe
 from tmmcm.warmup.search import Base, Population, flood, search
 from tmmcm.warmup.stage import Record, Runner
+from tmmcm.warmup.summits import (
+    MAX_SUMMITS,
+    SAME_MASS,
+    SEVERAL_MODES,
+    Summit,
+    covered_radius,
+    covers,
+    has_new_mode,
+    no_summits,
+    num_modes,
+    owners,
+    with_summit,
+)
+from tmmcm.warmup.testimony import NUM_WITNESSES, Testimony, Witnesses, no_testimony
 
-NUM_WITNESSES = 128
-SAME_MASS = 5.0  # Nats by which two rough masses may differ and yet be of the same region.
+_MOST_SEARCHES = 5  # Where there are several modes. Those after the second take its place.
 _LEAST_OVERLAP = 1 / 3  # Of a search's mass within the flood, to show that they found the same.
-
-
-class Witnesses(NamedTuple):
-    """Posterior points by a population that moved on its own, with no proposal's help."""
-
-    points: AnyArray
-    log_targets: AnyArray
-    log_evidence: AnyArray  # The population's own rough estimate.
-
-
-class Testimony(NamedTuple):
-    """What the finders saw, for the verdict."""
-
-    witnesses: Witnesses  # Stacked: the searches, and then the flood.
-    search_masses: AnyArray  # The log mass of each search's own summit; NaN if it was not made.
-    is_confirmed: AnyArray  # A search has reached, by itself, mass that was already known.
-    num_modes: AnyArray
-    is_open: AnyArray  # Warm-up ended while it was still finding mass at the posterior's edge.
-    is_frayed: AnyArray = np.False_  # Or points that it had not foreseen, of however little mass.
 
 
 class Found(NamedTuple):
     mixture: Mixture
     summits: Summit
     testimony: Testimony
+    ends: Summit  # Stacked: the best that the starts have led to, and then each search's.
+    has_new_mode: AnyArray  # The last search found a heavy summit far from all that were known.
+
+    @property
+    def may_lack_modes(self) -> AnyArray:
+        """Of several modes, some have small basins, which any one search may miss."""
+        count = num_modes(self.summits)
+        return (self.has_new_mode | (count >= SEVERAL_MODES)) & (count < MAX_SUMMITS)
 
 
 def _with_population(
@@ -59,10 +61,10 @@ def _with_population(
     log_targets = trail.heights.ravel()[chosen] + base.log_prob(base.box.locate(points))
     own = Witnesses(points, log_targets, trail.log_evidence)
     witnesses = xp.put_entry(found.testimony.witnesses, index, own)
-    return Found(
-        cover.with_trail(key, found.mixture, index, trail, summit),
-        with_summit(found.summits, summit),
-        found.testimony._replace(witnesses=witnesses),
+    return found._replace(
+        mixture=cover.with_trail(key, found.mixture, index, trail, summit),
+        summits=with_summit(found.summits, summit),
+        testimony=found.testimony._replace(witnesses=witnesses),
     )
 
 
@@ -109,40 +111,53 @@ def _search_until_confirmed(
     xp = namespace(key)
 
     def search_again(state: tuple[AnyArray, Found, Record]) -> tuple[AnyArray, Found, Record]:
-        index, found, record = state
-        keys = xp.split_key(xp.fold_in(key, index), 4)
-        population, record = run(*search(plan, base, found.summits), keys[0], record)
+        number, before, record = state
+        keys, index = xp.split_key(xp.fold_in(key, number), 4), xp.minimum(number, MAX_SEARCHES - 1)
+        population, record = run(*search(plan, base, before.summits), keys[0], record)
         summit, is_known, record = _finish(
-            run, keys[1], plan, base, population, found.summits, record
+            run, keys[1], plan, base, population, before.summits, record
         )
-        found = _with_population(keys[2], found, index, base, population, summit)
+        found = _with_population(keys[2], before, index, base, population, summit)
         is_known |= _joins_flood(found, index)
-        is_hopeful = summit.log_mass > found.summits.log_mass[0] - cover.HOPELESS
+        log_mass = xp.maximum(summit.log_mass, population.trail.log_evidence)
+        is_hopeful = log_mass > found.summits.log_mass[0] - cover.HOPELESS
+        scatters = (number == 0) | ~is_known
         summits, record = xp.when(
-            is_hopeful & ((index == 0) | ~is_known),
-            lambda state: probe(run, keys[3], plan, base, population, *state),
+            is_hopeful & (scatters | before.may_lack_modes),
+            lambda state: probe(run, keys[3], plan, base, population, scatters, *state),
             (found.summits, record),
         )
-        masses = xp.put(found.testimony.search_masses, index, summit.log_mass)
-        testimony = found.testimony._replace(search_masses=masses, is_confirmed=is_known)
-        return index + 1, Found(found.mixture, summits, testimony), record
+        # Of the searches that share the last place, the best speaks for all.
+        end = entry(found.ends, 1 + index)
+        end = xp.choose(end.log_mass > summit.log_mass, end, summit)
+        testimony = found.testimony._replace(
+            search_masses=xp.put(found.testimony.search_masses, index, end.log_mass),
+            is_confirmed=found.testimony.is_confirmed | is_known,
+        )
+        ends = xp.put_entry(found.ends, 1 + index, end)
+        is_new = has_new_mode(summits, before.summits)
+        return number + 1, Found(found.mixture, summits, testimony, ends, is_new), record
 
     def goes_on(state: tuple[AnyArray, Found, Record]) -> AnyArray:
-        index, found, record = state
+        number, found, record = state
         has_room = record.spent + 1.5 * plan.search_allowance < plan.searching_limit
-        return (index == 0) | (~found.testimony.is_confirmed & has_room & (index < MAX_SEARCHES))
+        is_due = (~found.testimony.is_confirmed & (number < MAX_SEARCHES)) | found.may_lack_modes
+        return (number == 0) | (is_due & has_room & (number < _MOST_SEARCHES))
 
     return xp.while_loop(goes_on, search_again, (xp.zeros((), int), found, record))[1:]
 
 
-def no_testimony(xp: AnyArray, dimension: int) -> Testimony:
-    nothing = xp.zeros(()) - np.inf
-    own = Witnesses(
-        xp.zeros((dimension, NUM_WITNESSES)), xp.zeros(NUM_WITNESSES) + nothing, nothing
+def _summed_up(found: Found) -> Testimony:
+    xp, testimony = namespace(found.has_new_mode), found.testimony
+    first, second = entry(found.ends, 1), entry(found.ends, 2)
+    is_repeat = xp.abs(first.log_mass - second.log_mass) < SAME_MASS
+    is_repeat &= covers(first.gaussian, second.gaussian.mean[:, None])[0] & ~found.has_new_mode
+    masses = testimony.search_masses
+    return testimony._replace(
+        search_masses=xp.where(is_repeat, xp.put(masses, 1, np.nan), masses),
+        is_confirmed=testimony.is_confirmed & ~found.has_new_mode,
+        num_modes=num_modes(found.summits),
     )
-    masses = xp.zeros(MAX_SEARCHES) + np.nan
-    no = xp.zeros((), bool)
-    return Testimony(xp.copies(own, MAX_SEARCHES + 1), masses, no, xp.ones((), int), no, no)
 
 
 def find_mass(
@@ -151,18 +166,16 @@ def find_mass(
     """`summits` are those that the starts have led to."""
     xp = namespace(key)
     flood_key, cover_key, search_key = xp.split_key(key, 3)
-    found = Found(cover.blank(summits), summits, no_testimony(xp, plan.dimension))
+    top, testimony = entry(summits, 0), no_testimony(xp, plan.dimension)
+    ends = xp.put_entry(no_summits(top.gaussian, 1 + MAX_SEARCHES), 0, top)
+    found = Found(cover.blank(summits), summits, testimony, ends, xp.zeros((), bool))
     if plan.flood_allowance:
         population, record = run(*flood(plan, base, summits), flood_key, record)
-        found = _with_population(
-            cover_key, found, MAX_SEARCHES, base, population, entry(summits, 0)
-        )
+        found = _with_population(cover_key, found, MAX_SEARCHES, base, population, top)
     if plan.searches:
         found, record = _search_until_confirmed(run, search_key, plan, base, found, record)
-    summits = found.summits
-    testimony = found.testimony._replace(num_modes=is_heavy(summits).sum())
-    mixture = cover.completed(found.mixture, summits, testimony.search_masses)
+    mixture = cover.completed(found.mixture, found.summits, found.testimony.search_masses)
     if plan.zooms:
-        peak, record = find_peak(run, xp.fold_in(key, 0), plan, base.box, summits, record)
+        peak, record = find_peak(run, xp.fold_in(key, 0), plan, base.box, found.summits, record)
         mixture = cover.with_peak(mixture, peak)
-    return Found(mixture, summits, testimony), record
+    return found._replace(mixture=mixture, testimony=_summed_up(found)), record

@@ -9,12 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from tmmcm.arrays import entry, namespace
-from tmmcm.fitting.moments import Gaussian, log_normal_at
+from tmmcm.fitting.moments import Gaussian
 from tmmcm.maps.bounds import Box, Located
 from tmmcm.types import AnyArray
-from tmmcm.warmup.climb import Ascent, Summit, climb
+from tmmcm.warmup.climb import Ascent, climb
 from tmmcm.warmup.plan import Plan
 from tmmcm.warmup.stage import Highest, Record, Runner, Stage, Told
+from tmmcm.warmup.summits import Summit
 
 _ZOOMS, _ZOOM = 6, 0.45  # Steps, and how much each shrinks. Faster, the centre cannot keep up.
 _SELECTED_SHARE = 0.2
@@ -65,11 +66,6 @@ def _zoom(plan: Plan, box: Box, top: Gaussian, highest: Highest) -> tuple[Stage,
     return Stage("zoom", goes_on, ask, tell), _Zoom(top.mean, highest, zero, zero)
 
 
-def _greatest_height(summits: Summit) -> AnyArray:
-    xp, at_mean = namespace(summits.log_mass), log_normal_at(0 * summits.gaussian.mean.T)
-    return xp.fmax(summits.log_mass + at_mean - summits.gaussian.log_volume, -np.inf).max()
-
-
 def find_peak(
     run: Runner, key: AnyArray, plan: Plan, box: Box, summits: Summit, record: Record
 ) -> tuple[Summit, Record]:
@@ -77,7 +73,7 @@ def find_peak(
     xp, top = namespace(key), entry(summits.gaussian, 0)
     zoom_key, climb_key = xp.split_key(key)
     _, record = run(*_zoom(plan, box, top, record.highest), zoom_key, record)
-    excess = record.highest.log_target - _greatest_height(summits)
+    excess = record.highest.log_target - xp.fmax(summits.height, -np.inf).max()
     width = _FIRST_WIDTH * xp.exp(-xp.clip(excess / plan.dimension, 0, _MOST_SHRINKING))
     limit = xp.minimum(record.spent + _CLIMB_STEPS * plan.climb_size, plan.finding_limit)
     stage, start = climb(plan, box, Gaussian(record.highest.point, width * top.factor), limit)
@@ -92,5 +88,4 @@ def find_peak(
     peak = ascent.summit
     is_kept = is_apart(ascent) & (peak.log_mass > summits.log_mass[0] - _LIGHTEST)
     widened = Gaussian(peak.gaussian.mean, _WIDENING * peak.gaussian.factor)
-    nothing = Summit(top, xp.zeros(()) - np.inf, peak.has_settled)
-    return xp.choose(is_kept, peak._replace(gaussian=widened), nothing), record
+    return xp.choose(is_kept, peak._replace(gaussian=widened), Summit.unweighed(top)), record

@@ -1,4 +1,5 @@
-"""Send every member of a population uphill on its own, and climb from where they gather.
+"""Send every member of a population uphill on its own, and climb from where they gather, and from
+where the search lost others.
 
 Selection soon loses a narrow mode to chance, since its few members look no better than the rest
 until they are near its top. Here there is none, so one member is enough.
@@ -6,21 +7,26 @@ until they are near its top. Here there is none, so one member is enough.
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
-from tmmcm.arrays import entry, namespace, squared_norms
+from tmmcm.arrays import entry, namespace
 from tmmcm.fitting.moments import Gaussian
 from tmmcm.kernels.differential import jump
 from tmmcm.maps.bounds import Located
 from tmmcm.types import AnyArray
-from tmmcm.warmup.climb import Summit, climb, has_reached, is_heavy, with_summit
+from tmmcm.warmup.climb import climb, has_reached
 from tmmcm.warmup.plan import Plan
 from tmmcm.warmup.search import Base, Population
 from tmmcm.warmup.stage import Record, Runner, Stage, Told
+from tmmcm.warmup.strays import NUM_HEADS, find_strays
+from tmmcm.warmup.summits import Summit, is_heavy, is_isolated, with_summit
+from tmmcm.warmup.valleys import squared_distances
 
 _GROWTH, _SHRINKAGE = 1.5, 0.87  # Of a member's steps, so that a quarter of them succeed.
 _NUM_SEEDS = 16
 _CLIMB_STEPS = 20  # In all, for each heavy summit.
+_STRAY_STEPS = 30  # The same from the strays, for each isolated summit: a ridge has many.
 _SEED_WIDTH = 0.5  # Of its member's steps.
 # Nats below the best member, and half a nat more for each dimension. A member on the flank of a
 # narrow mode is still far below it, while those on a plateau have already reached their top.
@@ -34,7 +40,9 @@ class _Members(NamedTuple):
     num_steps: AnyArray
 
 
-def _scatter(plan: Plan, base: Base, population: Population) -> tuple[Stage, _Members]:
+def _scatter(
+    plan: Plan, base: Base, population: Population, is_due: AnyArray
+) -> tuple[Stage, _Members]:
     xp, count = namespace(population.points), len(population.heights)
     num_steps = max(int(plan.probe_allowance / count), 1)
 
@@ -54,7 +62,7 @@ def _scatter(plan: Plan, base: Base, population: Population) -> tuple[Stage, _Me
 
     step_sizes = xp.zeros(count) + 0.5 * population.step_size
     start = _Members(population.points, population.heights, step_sizes, xp.zeros((), int))
-    return Stage("probe", lambda state, _: state.num_steps < num_steps, ask, tell), start
+    return Stage("probe", lambda state, _: is_due & (state.num_steps < num_steps), ask, tell), start
 
 
 def _seeds(members: _Members, units: AnyArray) -> tuple[Gaussian, AnyArray]:
@@ -62,8 +70,7 @@ def _seeds(members: _Members, units: AnyArray) -> tuple[Gaussian, AnyArray]:
     better one heads a basin of its own (nearest-better clustering; Preuss, 2010)."""
     xp, (dimension, count) = namespace(units), members.points.shape
     points, heights, step_sizes = entry(members[:3], (..., xp.argsort(-members.heights)))
-    scaled = (points - points[:, :1]) / units[:, None]
-    squares = squared_norms(scaled) + squared_norms(scaled)[:, None] - 2 * scaled.T @ scaled
+    squares = squared_distances(points / units[:, None])
     to_better = xp.where(xp.tri(count, k=-1, dtype=bool), squares, np.inf).min(axis=1)
     is_high = heights > heights[0] - _LEAST_HEIGHT - dimension / 2
     chosen = xp.argsort(-xp.where(is_high, to_better, -1))[:_NUM_SEEDS]
@@ -77,24 +84,29 @@ def probe(
     plan: Plan,
     base: Base,
     population: Population,
+    scatters: AnyArray,
     summits: Summit,
     record: Record,
 ) -> tuple[Summit, Record]:
-    """Each new summit pays for more climbs, as there may be yet others."""
-    xp = namespace(key)
-    members, record = run(*_scatter(plan, base, population), key, record)
-    seeds, is_worthy = _seeds(members, population.points.std(axis=1) + 1e-30)
-    began_at = record.spent
+    """Climb from the members, if it `scatters` them, and then from the strays. Each new summit
+    pays for more climbs, as there may be yet others."""
+    xp, stray_key = namespace(key), namespace(key).fold_in(key, _NUM_SEEDS + NUM_HEADS)
+    members, record = run(*_scatter(plan, base, population, scatters), key, record)
+    own, is_high = _seeds(members, population.points.std(axis=1) + 1e-30)
+    strays, is_stray, record = find_strays(run, stray_key, plan, base, population.trail, record)
+    seeds = jax.tree.map(lambda *both: xp.concatenate(both), own, strays)
+    is_worthy = xp.concatenate([is_high & scatters, is_stray])
+    order, num_own = xp.argsort(~is_worthy, stable=True), (is_high & scatters).sum()
 
-    def climb_next(index: AnyArray, state: tuple[Summit, Record]) -> tuple[Summit, Record]:
-        found, record = state
-        num_heavy = is_heavy(found).sum()
-        limit = xp.minimum(
-            began_at + _CLIMB_STEPS * plan.climb_size * num_heavy, plan.searching_limit
-        )
-        stage = climb(plan, base.box, entry(seeds, index), limit, found)
+    def climb_next(index: AnyArray, state: tuple) -> tuple[AnyArray, Summit, Record]:
+        began_at, found, record = state
+        began_at = xp.where(index == num_own, record.spent, began_at)
+        steps = _CLIMB_STEPS * is_heavy(found).sum(), _STRAY_STEPS * is_isolated(found).sum()
+        allowance = xp.where(index < num_own, *steps) * plan.climb_size
+        limit = xp.minimum(began_at + allowance, plan.searching_limit)
+        stage = climb(plan, base.box, entry(seeds, order[index]), limit, found)
         ascent, record = run(*stage, xp.fold_in(key, index), record)
         is_new = ~has_reached(found, ascent) & (ascent.summit.log_mass > -np.inf)
-        return xp.when(is_new, lambda old: with_summit(old, ascent.summit), found), record
+        return began_at, xp.when(is_new, lambda old: with_summit(old, ascent.summit), found), record
 
-    return xp.repeat(is_worthy.sum(), climb_next, (summits, record))
+    return xp.repeat(is_worthy.sum(), climb_next, (record.spent, summits, record))[1:]

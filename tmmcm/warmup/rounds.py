@@ -11,11 +11,11 @@ from tmmcm.maps.bounds import Located
 from tmmcm.proposals.screened import Batch, Proposal
 from tmmcm.types import AnyArray
 from tmmcm.warmup import audit
-from tmmcm.warmup.find import Witnesses
 from tmmcm.warmup.plan import Plan
 from tmmcm.warmup.pool import Pool
 from tmmcm.warmup.refit import COVER_SHARE, Sample, refit_all, reshare, with_peak_share
 from tmmcm.warmup.stage import Record, Stage, Told
+from tmmcm.warmup.testimony import Witnesses
 
 MAX_FIT_POINTS = 12_000
 POOR = 0.46  # An efficiency below which the surrogate is worth its seconds.

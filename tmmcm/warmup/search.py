@@ -17,9 +17,9 @@ from tmmcm.fitting.weights import normalise, temper
 from tmmcm.kernels.differential import jump
 from tmmcm.maps.bounds import Box, Located
 from tmmcm.types import AnyArray
-from tmmcm.warmup.climb import Summit
 from tmmcm.warmup.plan import Plan
 from tmmcm.warmup.stage import Stage, Told
+from tmmcm.warmup.summits import Summit
 
 _STEPS_PER_DIMENSION = 9  # Of a search. More steps mix better, and leave fewer members.
 _FLOOD_STEPS = (16, 4)  # A fixed number, and so many for each dimension.

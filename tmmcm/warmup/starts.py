@@ -9,9 +9,10 @@ from tmmcm.fitting.moments import Gaussian
 from tmmcm.maps.bounds import Box
 from tmmcm.proposals.laws import Student
 from tmmcm.types import AnyArray
-from tmmcm.warmup.climb import MAX_SUMMITS, Summit, around, climb, no_summits, with_summit
+from tmmcm.warmup.climb import around, climb
 from tmmcm.warmup.plan import Plan
 from tmmcm.warmup.stage import Record, Runner
+from tmmcm.warmup.summits import MAX_SUMMITS, Summit, no_summits, with_summit
 
 STRANDED = 7.0  # A log weight this far above the mean marks mass that the proposal lacks.
 _SCALES = (0.3, 1.0, 0.1)  # With the bounds taken away, the first is 30% of a positive parameter.

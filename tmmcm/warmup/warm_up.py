@@ -15,17 +15,19 @@ from tmmcm.proposals.mixture import NUM_MAPS, Mixture
 from tmmcm.proposals.screened import Moves, Proposal, Screen
 from tmmcm.types import AnyArray
 from tmmcm.warmup import cover, rounds
-from tmmcm.warmup.climb import Summit, no_summits, with_summit
-from tmmcm.warmup.find import Testimony, Witnesses, find_mass
+from tmmcm.warmup.find import find_mass
 from tmmcm.warmup.guided import guide
 from tmmcm.warmup.local import num_walkers, walk
 from tmmcm.warmup.pace import is_incomplete, is_wide_open, num_draws
+from tmmcm.warmup.pieces import confirm
 from tmmcm.warmup.plan import Plan
 from tmmcm.warmup.refit import Sample, refit_maps
 from tmmcm.warmup.rounds import Learned
 from tmmcm.warmup.search import Base
 from tmmcm.warmup.stage import Record, Runner, Stage, Told
 from tmmcm.warmup.starts import STRANDED, climb_from_starts
+from tmmcm.warmup.summits import Summit, no_summits, with_summit
+from tmmcm.warmup.testimony import Testimony, Witnesses
 
 _POPULATION = 256
 _MOVE_SHARES = (0.07, 0.05, 0.88)  # Where fresh draws pay, local moves are only insurance.
@@ -182,11 +184,15 @@ def find_and_learn(
         summits, record = climb_from_starts(
             run, climb_key, plan, box, points, starts.log_targets, record
         )
-    (mixture, summits, testimony), record = find_mass(run, find_key, plan, base, summits, record)
+    found, record = find_mass(run, find_key, plan, base, summits, record)
+    mixture, summits, testimony = found[:3]
     if suited is not None:
         shares = xp.put(0.2 * mixture.shares, slice(NUM_MAPS), 0.8 / NUM_MAPS)
         mixture = Mixture(suited.maps, mixture.patches, shares)
     proposal = first_proposal(plan, box, mixture, entry(summits.gaussian, 0))
     learned, is_open, record = _learn(run, learn_key, plan, proposal, testimony.witnesses, record)
     testimony = testimony._replace(is_open=is_open, is_frayed=is_wide_open(plan, learned))
+    if plan.searches:
+        is_confirmed, record = confirm(run, xp.fold_in(key, 0), plan, learned, found, record)
+        testimony = testimony._replace(is_confirmed=is_confirmed)
     return Findings(learned, summits, testimony), record

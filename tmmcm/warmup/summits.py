@@ -1,0 +1,101 @@
+"""The places that climbs have ended at: a fixed number of Gaussians, stacked, heaviest first."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from tmmcm.arrays import entry, namespace, squared_norms
+from tmmcm.fitting.moments import Gaussian, log_normal_at
+from tmmcm.types import AnyArray
+
+MAX_SUMMITS = 8
+SEVERAL_MODES = 3
+SAME_MASS = 5.0  # Nats by which two rough masses may differ and yet be of the same region.
+_HEAVY = 4.0  # Nats below the heaviest summit, within which one counts as a mode.
+_APART = 4.5  # Standard deviations of each of two summits. Those on one ridge are mostly closer.
+_NEGLIGIBLE = 12.0  # Nats below the heaviest summit.
+
+
+class Summit(NamedTuple):
+    gaussian: Gaussian
+    log_mass: AnyArray  # Rough: the weighted mean of the log weights.
+    has_settled: AnyArray
+
+    @staticmethod
+    def unweighed(gaussian: Gaussian) -> "Summit":
+        xp = namespace(gaussian.mean)
+        return Summit(gaussian, xp.zeros(()) - np.inf, xp.zeros((), bool))
+
+    @property
+    def height(self) -> AnyArray:
+        """The log density at its mean, if it is normal; of each, if they are stacked."""
+        return self.log_mass + log_normal_at(0 * self.gaussian.mean.T) - self.gaussian.log_volume
+
+
+def covered_radius(dimension: int) -> int:
+    """The squared radius that holds nearly all of a standard normal."""
+    return 12 + 2 * dimension
+
+
+def covers(gaussian: Gaussian, points: AnyArray) -> AnyArray:
+    return squared_norms(gaussian.whiten(points)) < covered_radius(len(points))
+
+
+def with_summit(summits: Summit, new: Summit) -> Summit:
+    """Heaviest first, without any that is negligible or that a heavier one covers."""
+    xp = namespace(new.gaussian.mean)
+    new = new._replace(log_mass=xp.maximum(new.log_mass, -1e30))
+    both = jax.tree.map(lambda old, one: xp.concatenate([old, xp.asarray(one)[None]]), summits, new)
+    both = entry(both, xp.argsort(-both.log_mass, stable=True))
+
+    def covered_by(index: AnyArray) -> AnyArray:
+        is_covered = covers(entry(both.gaussian, index), both.gaussian.mean.T)
+        return is_covered & (xp.arange(MAX_SUMMITS + 1) > index)
+
+    is_dropped = xp.tabulate(covered_by, MAX_SUMMITS).any(axis=0)
+    is_dropped |= both.log_mass < both.log_mass[0] - _NEGLIGIBLE
+    both = both._replace(log_mass=xp.where(is_dropped, -np.inf, both.log_mass))
+    return entry(both, xp.argsort(-both.log_mass, stable=True)[:MAX_SUMMITS])
+
+
+def no_summits(like: Gaussian, count: int = MAX_SUMMITS) -> Summit:
+    return namespace(like.mean).copies(Summit.unweighed(like), count)
+
+
+def is_heavy(summits: Summit) -> AnyArray:
+    return summits.log_mass > summits.log_mass[0] - _HEAVY
+
+
+def _is_near(summits: Summit, others: Summit) -> AnyArray:
+    """(summit, other): whether the other exists, and no parameter sets the two far apart."""
+    one, other = summits.gaussian, others.gaussian
+    gaps = abs(one.mean[:, None] - other.mean) / (one.scales[:, None] + other.scales)
+    return (gaps.max(axis=-1) < _APART) & (others.log_mass > -np.inf)
+
+
+def is_isolated(summits: Summit) -> AnyArray:
+    """Whether each is near no heavier one."""
+    is_near = _is_near(summits, summits) & np.tri(MAX_SUMMITS, k=-1, dtype=bool)
+    return ~is_near.any(axis=1) & (summits.log_mass > -np.inf)
+
+
+def num_modes(summits: Summit) -> AnyArray:
+    """The heavy, isolated ones; or `MAX_SUMMITS`, if there may have been no room for some."""
+    is_mode, is_full = is_heavy(summits) & is_isolated(summits), is_heavy(summits).all()
+    is_full |= is_isolated(summits).all()
+    return namespace(is_mode).where(is_full, MAX_SUMMITS, is_mode.sum())
+
+
+def has_new_mode(summits: Summit, earlier: Summit) -> AnyArray:
+    is_known = (_is_near(summits, earlier) & is_heavy(earlier)).any(axis=1)
+    return (is_heavy(summits) & ~is_known).any()
+
+
+def owners(summits: Summit, points: AnyArray) -> AnyArray:
+    """(summit, point): whether the summit is a heavy one that covers the point. The rows of the
+    others, which come last, may be left out."""
+    xp, counts = namespace(points), is_heavy(summits)
+    size = xp.size_hint(xp.maximum(counts.sum(), 1), MAX_SUMMITS)
+    is_covered = xp.tabulate(lambda i: covers(entry(summits.gaussian, i), points), size)
+    return is_covered & counts[:size, None]

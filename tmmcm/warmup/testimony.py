@@ -1,0 +1,39 @@
+"""What warm-up has seen that bears on the verdict. It is stored with the run."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tmmcm.types import AnyArray
+from tmmcm.warmup.plan import MAX_SEARCHES
+
+NUM_WITNESSES = 128
+
+
+class Witnesses(NamedTuple):
+    """Posterior points by a population that moved on its own, with no proposal's help."""
+
+    points: AnyArray
+    log_targets: AnyArray
+    log_evidence: AnyArray  # The population's own rough estimate.
+
+
+class Testimony(NamedTuple):
+    witnesses: Witnesses  # Stacked: the searches, and then the flood.
+    # The log mass of each search's own summit; NaN if it was not made, or only repeated the first.
+    search_masses: AnyArray
+    # A search has reached, by itself, mass that was already known; and the last found no new mode.
+    is_confirmed: AnyArray
+    num_modes: AnyArray
+    is_open: AnyArray  # Warm-up ended while it was still finding mass at the posterior's edge.
+    is_frayed: AnyArray = np.False_  # Or points that it had not foreseen, of however little mass.
+
+
+def no_testimony(xp: AnyArray, dimension: int) -> Testimony:
+    nothing = xp.zeros(()) - np.inf
+    own = Witnesses(
+        xp.zeros((dimension, NUM_WITNESSES)), xp.zeros(NUM_WITNESSES) + nothing, nothing
+    )
+    masses = xp.zeros(MAX_SEARCHES) + np.nan
+    no = xp.zeros((), bool)
+    return Testimony(xp.copies(own, MAX_SEARCHES + 1), masses, no, xp.ones((), int), no, no)

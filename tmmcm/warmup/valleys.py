@@ -1,0 +1,26 @@
+"""Whether the density dips between two points: the hill-valley test of Ursem (1999)."""
+
+import numpy as np
+
+from tmmcm.arrays import namespace, squared_norms
+from tmmcm.types import AnyArray
+
+WAYS = np.array([0.3, 0.5, 0.7])  # Shares of the way. Any one of them may lie on a third mode.
+_DIP = 2.0  # Nats below the lower of a pair.
+
+
+def squared_distances(points: AnyArray) -> AnyArray:
+    """Between every two columns."""
+    centred = points - points[:, :1]
+    return squared_norms(centred) + squared_norms(centred)[:, None] - 2 * centred.T @ centred
+
+
+def between(first: AnyArray, second: AnyArray) -> AnyArray:
+    """The points to evaluate for pairs of columns."""
+    return (first[:, None] + WAYS[:, None] * (second - first)[:, None]).reshape(len(first), -1)
+
+
+def dips(log_targets: AnyArray, first: AnyArray, second: AnyArray) -> AnyArray:
+    """For each pair, from the log targets at the points between, and at the pairs themselves."""
+    lowest = log_targets.reshape(len(WAYS), -1).min(axis=0)
+    return ~(lowest > namespace(lowest).minimum(first, second) - _DIP)
