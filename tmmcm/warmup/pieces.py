@@ -95,12 +95,12 @@ def _join(key: AnyArray, plan: Plan, learned: Learned, ends: Summit) -> tuple[St
             own = (mask * (nodes[:, None] == first) * 1.0) @ (nodes == second[:, None]) > 0
             return own | own.T
 
-        reaches = xp.repeat(
+        reaches = xp.repeat(  # Each product doubles the length of the chains.
             len(nodes).bit_length(),
             lambda _, near: (1.0 * near) @ near > 0,
             state.reaches | pairs(is_level),
         )
-        gaps = xp.where(pairs(is_level | True), np.inf, state.gaps)
+        gaps = xp.where(pairs(xp.ones(count, bool)), np.inf, state.gaps)
         return Pieces(reaches, gaps, state.homes, state.num_steps + 1)
 
     def goes_on(state: Pieces, record: Record) -> AnyArray:
@@ -110,9 +110,8 @@ def _join(key: AnyArray, plan: Plan, learned: Learned, ends: Summit) -> tuple[St
 
     is_node = log_targets > -np.inf
     gaps, homes = _gaps(points, is_node), _homes(ends, points, is_node)
-    return Stage("join", goes_on, ask, tell), Pieces(
-        nodes == nodes[:, None], gaps, homes, xp.zeros((), int)
-    )
+    apart = Pieces(nodes == nodes[:, None], gaps, homes, xp.zeros((), int))
+    return Stage("join", goes_on, ask, tell), apart
 
 
 def confirm(

@@ -15,21 +15,25 @@ from tmmcm.warmup.plan import Plan
 from tmmcm.warmup.search import Base, Trail
 from tmmcm.warmup.stage import Record, Runner, Stage, Told
 
-_MOST_POINTS = 1536
 NUM_HEADS = 16
+_MOST_POINTS = 1536  # Every two are compared.
 _NEIGHBOUR = 3  # The one whose distance shows the scale about a head.
 _WIDTH = 0.5  # Of that scale, for a climb to begin with.
 
 
 def _departures(key: AnyArray, trail: Trail) -> tuple[AnyArray, AnyArray]:
-    """Where members left the population, highest first; and the heights, with -inf for copies."""
+    """The distinct points at which members left, highest first; and their heights. Those that
+    only fill the array have -inf."""
     xp = namespace(key)
     has_left = trail.log_weights > -np.inf
     chosen = xp.shuffled(key, xp.where(has_left, 0.0, -np.inf))[:_MOST_POINTS]
     heights = xp.where(has_left, trail.heights.ravel(), -np.inf)[chosen]
     order = xp.argsort(-heights)
-    points, heights = trail.columns[:, chosen[order]], heights[order]
-    return points, xp.where(heights == xp.roll(heights, 1), -np.inf, heights)
+    chosen, heights = chosen[order], heights[order]
+    heights = xp.where(heights == xp.roll(heights, 1), -np.inf, heights)
+    count = xp.size_hint(xp.maximum((heights > -np.inf).sum(), NUM_HEADS), len(heights))
+    kept = xp.argsort(-heights, stable=True)[:count]
+    return trail.columns[:, chosen[kept]], heights[kept]
 
 
 def find_strays(
@@ -52,8 +56,12 @@ def find_strays(
         is_apart = valleys.dips(told.log_targets, *(log_targets[own] for own in pairs))
         return xp.ones((), bool), is_apart
 
-    stage = Stage("strays", lambda state, _: ~state[0], ask, tell)
-    (_, is_apart), record = run(stage, (xp.zeros((), bool), heads < 0), key, record)
+    def goes_on(state: tuple[AnyArray, AnyArray], seen: Record) -> AnyArray:
+        return ~state[0] & (seen.spent + len(valleys.WAYS) * len(heads) <= plan.searching_limit)
+
+    untested = xp.zeros((), bool), xp.zeros(len(heads), bool)
+    (_, is_apart), record = run(Stage("strays", goes_on, ask, tell), untested, key, record)
+    # The first is the highest point, which has none higher to be apart from.
     is_worthy = (is_apart | (heads == heads[0])) & exists[heads]
     scales = xp.sqrt(xp.sort(squares[heads])[:, _NEIGHBOUR] / plan.dimension)
     seeds = Gaussian(points[:, heads].T, _WIDTH * scales[:, None, None] * xp.diag(units))
