@@ -19,6 +19,7 @@ from tmmcm.warmup.probe import probe
 from tmmcm.warmup.search import Base, Population, flood, search
 from tmmcm.warmup.stage import Record, Runner
 from tmmcm.warmup.summits import (
+    HEAVY,
     MAX_SUMMITS,
     SAME_MASS,
     SEVERAL_MODES,
@@ -127,15 +128,15 @@ def _search_until_confirmed(
             lambda state: probe(run, keys[3], plan, base, population, scatters, *state),
             (found.summits, record),
         )
+        is_new, masses = has_new_mode(summits, before.summits), found.testimony.search_masses
         # Of the searches that share the last place, the best speaks for all.
-        end = entry(found.ends, 1 + index)
-        end = xp.choose(end.log_mass > summit.log_mass, end, summit)
+        best = xp.fmax(masses[index], xp.where(is_new, summits.log_mass[0], summit.log_mass))
         testimony = found.testimony._replace(
-            search_masses=xp.put(found.testimony.search_masses, index, end.log_mass),
+            search_masses=xp.put(masses, index, best),
             is_confirmed=found.testimony.is_confirmed | is_known,
         )
-        ends = xp.put_entry(found.ends, 1 + index, end)
-        is_new = has_new_mode(summits, before.summits)
+        is_better = summit.log_mass > found.ends.log_mass[1 + index]
+        ends = xp.choose(is_better, xp.put_entry(found.ends, 1 + index, summit), found.ends)
         return number + 1, Found(found.mixture, summits, testimony, ends, is_new), record
 
     def goes_on(state: tuple[AnyArray, Found, Record]) -> AnyArray:
@@ -151,8 +152,9 @@ def _summed_up(found: Found) -> Testimony:
     xp, testimony = namespace(found.has_new_mode), found.testimony
     first, second = entry(found.ends, 1), entry(found.ends, 2)
     is_repeat = xp.abs(first.log_mass - second.log_mass) < SAME_MASS
-    is_repeat &= covers(first.gaussian, second.gaussian.mean[:, None])[0] & ~found.has_new_mode
+    is_repeat &= covers(first.gaussian, second.gaussian.mean[:, None])[0]
     masses = testimony.search_masses
+    is_repeat &= masses.max() < found.summits.log_mass[0] - HEAVY
     return testimony._replace(
         search_masses=xp.where(is_repeat, xp.put(masses, 1, np.nan), masses),
         is_confirmed=testimony.is_confirmed & ~found.has_new_mode,

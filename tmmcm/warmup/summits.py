@@ -12,7 +12,7 @@ from tmmcm.types import AnyArray
 MAX_SUMMITS = 8
 SEVERAL_MODES = 3
 SAME_MASS = 5.0  # Nats by which two rough masses may differ and yet be of the same region.
-_HEAVY = 4.0  # Nats below the heaviest summit, within which one counts as a mode.
+HEAVY = 4.0  # Nats below the heaviest summit, within which one counts as a mode.
 _APART = 4.5  # Standard deviations of each of two summits. Those on one ridge are mostly closer.
 _NEGLIGIBLE = 12.0  # Nats below the heaviest summit.
 
@@ -64,7 +64,7 @@ def no_summits(like: Gaussian, count: int = MAX_SUMMITS) -> Summit:
 
 
 def is_heavy(summits: Summit) -> AnyArray:
-    return summits.log_mass > summits.log_mass[0] - _HEAVY
+    return summits.log_mass > summits.log_mass[0] - HEAVY
 
 
 def _is_near(summits: Summit, others: Summit) -> AnyArray:

@@ -20,7 +20,8 @@ class Witnesses(NamedTuple):
 
 class Testimony(NamedTuple):
     witnesses: Witnesses  # Stacked: the searches, and then the flood.
-    # The log mass of each search's own summit; NaN if it was not made, or only repeated the first.
+    # The log mass of each search's own summit, or of the heaviest if it found a new mode. NaN if
+    # it was not made, or only repeated the first.
     search_masses: AnyArray
     # A search has reached, by itself, mass that was already known; and the last found no new mode.
     is_confirmed: AnyArray

@@ -1,0 +1,58 @@
+import numpy as np
+import pytest
+
+from tmmcm.arrays import namespace
+from tmmcm.fitting.moments import Gaussian
+from tmmcm.warmup import find
+from tmmcm.warmup.summits import (
+    MAX_SUMMITS,
+    Summit,
+    has_new_mode,
+    no_summits,
+    num_modes,
+    with_summit,
+)
+from tmmcm.warmup.testimony import no_testimony
+
+
+def summit_at(place, log_mass=0.0, sds=(1, 1)):
+    return Summit(
+        Gaussian(np.array(place, float), np.diag(sds) * 1.0), np.array(log_mass), np.True_
+    )
+
+
+def stacked(*each):
+    summits = no_summits(each[0].gaussian)
+    for summit in each:
+        summits = with_summit(summits, summit)
+    return summits
+
+
+def test_the_arms_of_a_ridge_are_one_mode():
+    arm, other_arm = summit_at((3, 0), sds=(1, 0.01)), summit_at((0, 3), sds=(0.01, 1))
+    both = stacked(arm, other_arm)
+    assert np.isfinite(both.log_mass).sum() == 2 and num_modes(both) == 1
+    assert not has_new_mode(both, stacked(arm))
+    assert has_new_mode(stacked(arm, summit_at((30, 0))), stacked(arm))
+
+
+def test_light_modes_count_only_when_they_take_up_all_the_room():
+    light = [summit_at((20 * index, 0), -6.0) for index in range(1, MAX_SUMMITS)]
+    assert num_modes(stacked(summit_at((0, 0)), *light[1:])) == 1
+    assert num_modes(stacked(summit_at((0, 0)), *light)) == MAX_SUMMITS
+
+
+@pytest.mark.parametrize(
+    ("second_place", "first_mass", "is_repeat"),
+    [((20, 1), -5.0, True), ((40, 0), -5.0, False), ((20, 1), 0.0, False)],
+    ids=["same light summit", "another summit", "the first also came upon the heaviest"],
+)
+def test_two_searches_that_end_on_one_light_summit_count_as_one(
+    second_place, first_mass, is_repeat
+):
+    each = summit_at((0, 0)), summit_at((20, 0), -5.0), summit_at(second_place, -5.0)
+    xp = namespace(np.zeros(()))
+    testimony = no_testimony(xp, 2)._replace(search_masses=np.array([first_mass, -5.0]))
+    ends = xp.tabulate(each.__getitem__, 3)
+    found = find.Found(None, stacked(*each), testimony, ends, np.False_)
+    assert np.isnan(find._summed_up(found).search_masses[1]) == is_repeat
