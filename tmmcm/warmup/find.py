@@ -35,6 +35,7 @@ from tmmcm.warmup.summits import (
 from tmmcm.warmup.testimony import NUM_WITNESSES, Testimony, Witnesses, no_testimony
 
 _MOST_SEARCHES = 5  # Where there are several modes. Those after the second take its place.
+_SPARE_SHARE = 0.7  # Of warm-up, for searches after one that found nothing new.
 _LEAST_OVERLAP = 1 / 3  # Of a search's mass within the flood, to show that they found the same.
 
 
@@ -141,9 +142,10 @@ def _search_until_confirmed(
 
     def goes_on(state: tuple[AnyArray, Found, Record]) -> AnyArray:
         number, found, record = state
-        has_room = record.spent + 1.5 * plan.search_allowance < plan.searching_limit
-        is_due = (~found.testimony.is_confirmed & (number < MAX_SEARCHES)) | found.may_lack_modes
-        return (number == 0) | (is_due & has_room & (number < _MOST_SEARCHES))
+        after = record.spent + 1.5 * plan.search_allowance
+        is_due = found.may_lack_modes & (found.has_new_mode | (after < _SPARE_SHARE * plan.most))
+        is_due |= ~found.testimony.is_confirmed & (number < MAX_SEARCHES)
+        return (number == 0) | (is_due & (after < plan.searching_limit) & (number < _MOST_SEARCHES))
 
     return xp.while_loop(goes_on, search_again, (xp.zeros((), int), found, record))[1:]
 
