@@ -157,9 +157,10 @@ def _summed_up(found: Found) -> Testimony:
     is_repeat &= covers(first.gaussian, second.gaussian.mean[:, None])[0]
     masses = testimony.search_masses
     is_repeat &= masses.max() < found.summits.log_mass[0] - HEAVY
+    is_still_finding = found.has_new_mode & ~xp.isnan(masses[1])  # All is new to a first search.
     return testimony._replace(
         search_masses=xp.where(is_repeat, xp.put(masses, 1, np.nan), masses),
-        is_confirmed=testimony.is_confirmed & ~found.has_new_mode,
+        is_confirmed=testimony.is_confirmed & ~is_still_finding,
         num_modes=num_modes(found.summits),
     )
 

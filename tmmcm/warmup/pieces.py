@@ -79,17 +79,19 @@ def _join(key: AnyArray, plan: Plan, learned: Learned, ends: Summit) -> tuple[St
     def open_gaps(state: Pieces) -> AnyArray:
         return xp.where(state.reaches, np.inf, state.gaps)
 
-    def ask(_: AnyArray, state: Pieces) -> tuple[Located, tuple[AnyArray, AnyArray]]:
+    def ask(_: AnyArray, state: Pieces) -> tuple[Located, tuple[AnyArray, ...]]:
         gaps = open_gaps(state)
-        first = xp.argsort(gaps.min(axis=1))[np.arange(count) % len(nodes)]
-        second = xp.argmin(gaps[first], axis=1)
-        between = valleys.between(points[:, first], points[:, second])
-        return learned.proposal.box.locate(between), (first, second)
+        nearest = xp.argmin(gaps, axis=1)
+        is_repeat = (nearest[nearest] == nodes) & (nearest < nodes)
+        least = xp.where(is_repeat, np.inf, gaps.min(axis=1))
+        first = xp.argsort(least)[np.arange(count) % len(nodes)]
+        is_new = (least[first] < np.inf) & (np.arange(count) < len(nodes))
+        between = valleys.between(points[:, first], points[:, nearest[first]], is_new)
+        return learned.proposal.box.locate(between), (first, nearest[first], is_new)
 
     def tell(_: AnyArray, state: Pieces, told: Told) -> Pieces:
-        first, second = told.note
+        first, second, is_new = told.note
         is_level = ~valleys.dips(told.log_targets, log_targets[first], log_targets[second])
-        is_level &= state.gaps[first, second] < np.inf
 
         def pairs(mask: AnyArray) -> AnyArray:
             own = (mask * (nodes[:, None] == first) * 1.0) @ (nodes == second[:, None]) > 0
@@ -100,7 +102,7 @@ def _join(key: AnyArray, plan: Plan, learned: Learned, ends: Summit) -> tuple[St
             lambda _, near: (1.0 * near) @ near > 0,
             state.reaches | pairs(is_level),
         )
-        gaps = xp.where(pairs(xp.ones(count, bool)), np.inf, state.gaps)
+        gaps = xp.where(pairs(is_new), np.inf, state.gaps)
         return Pieces(reaches, gaps, state.homes, state.num_steps + 1)
 
     def goes_on(state: Pieces, record: Record) -> AnyArray:

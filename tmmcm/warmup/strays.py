@@ -50,7 +50,8 @@ def find_strays(
     log_targets = heights + base.log_prob(base.box.locate(points))
 
     def ask(*_: AnyArray) -> tuple[Located, None]:
-        return base.box.locate(valleys.between(*(points[:, own] for own in pairs))), None
+        is_new = exists[heads] & (heads > 0) & (np.arange(len(heads)) < len(heights))
+        return base.box.locate(valleys.between(*(points[:, own] for own in pairs), is_new)), None
 
     def tell(_: AnyArray, __: AnyArray, told: Told) -> tuple[AnyArray, AnyArray]:
         is_apart = valleys.dips(told.log_targets, *(log_targets[own] for own in pairs))
@@ -61,8 +62,8 @@ def find_strays(
 
     untested = xp.zeros((), bool), xp.zeros(len(heads), bool)
     (_, is_apart), record = run(Stage("strays", goes_on, ask, tell), untested, key, record)
-    # The first is the highest point, which has none higher to be apart from.
-    is_worthy = (is_apart | (heads == heads[0])) & exists[heads]
+    # The highest point has none higher to be apart from.
+    is_worthy = (is_apart | (heads == 0)) & exists[heads]
     scales = xp.sqrt(xp.sort(squares[heads])[:, _NEIGHBOUR] / plan.dimension)
     seeds = Gaussian(points[:, heads].T, _WIDTH * scales[:, None, None] * xp.diag(units))
     is_worthy &= xp.isfinite(scales) & (scales > 0)

@@ -23,7 +23,8 @@ class Testimony(NamedTuple):
     # The log mass of each search's own summit, or of the heaviest if it found a new mode. NaN if
     # it was not made, or only repeated the first.
     search_masses: AnyArray
-    # A search has reached, by itself, mass that was already known; and the last found no new mode.
+    # A search has reached, by itself, mass that was already known; and the last of two or
+    # more found no new mode.
     is_confirmed: AnyArray
     num_modes: AnyArray
     is_open: AnyArray  # Warm-up ended while it was still finding mass at the posterior's edge.

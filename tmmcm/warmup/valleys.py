@@ -15,9 +15,10 @@ def squared_distances(points: AnyArray) -> AnyArray:
     return squared_norms(centred) + squared_norms(centred)[:, None] - 2 * centred.T @ centred
 
 
-def between(first: AnyArray, second: AnyArray) -> AnyArray:
-    """The points to evaluate for pairs of columns."""
-    return (first[:, None] + WAYS[:, None] * (second - first)[:, None]).reshape(len(first), -1)
+def between(first: AnyArray, second: AnyArray, is_wanted: AnyArray) -> AnyArray:
+    """The points to evaluate for pairs of columns; NaN, which costs nothing, for one not wanted."""
+    ways = namespace(first).where(is_wanted, second - first, np.nan)
+    return (first[:, None] + WAYS[:, None] * ways[:, None]).reshape(len(first), -1)
 
 
 def dips(log_targets: AnyArray, first: AnyArray, second: AnyArray) -> AnyArray:
