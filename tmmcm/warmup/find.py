@@ -35,7 +35,6 @@ from tmmcm.warmup.summits import (
 from tmmcm.warmup.testimony import NUM_WITNESSES, Testimony, Witnesses, no_testimony
 
 _MOST_SEARCHES = 5  # Where there are several modes. Those after the second take its place.
-_SPARE_SHARE = 0.7  # Of warm-up, for searches after one that found nothing new.
 _LEAST_OVERLAP = 1 / 3  # Of a search's mass within the flood, to show that they found the same.
 
 
@@ -123,10 +122,11 @@ def _search_until_confirmed(
         is_known |= _joins_flood(found, index)
         log_mass = xp.maximum(summit.log_mass, population.trail.log_evidence)
         is_hopeful = log_mass > found.summits.log_mass[0] - cover.HOPELESS
-        scatters = (number == 0) | ~is_known
+        is_first = number == 0
+        scatters = is_first | ~is_known
         summits, record = xp.when(
             is_hopeful & (scatters | before.may_lack_modes),
-            lambda state: probe(run, keys[3], plan, base, population, scatters, *state),
+            lambda state: probe(run, keys[3], plan, base, population, scatters, is_first, *state),
             (found.summits, record),
         )
         is_new, masses = has_new_mode(summits, before.summits), found.testimony.search_masses
@@ -142,10 +142,10 @@ def _search_until_confirmed(
 
     def goes_on(state: tuple[AnyArray, Found, Record]) -> AnyArray:
         number, found, record = state
-        after = record.spent + 1.5 * plan.search_allowance
-        is_due = found.may_lack_modes & (found.has_new_mode | (after < _SPARE_SHARE * plan.most))
-        is_due |= ~found.testimony.is_confirmed & (number < MAX_SEARCHES)
-        return (number == 0) | (is_due & (after < plan.searching_limit) & (number < _MOST_SEARCHES))
+        after, is_early = record.spent + 1.5 * plan.search_allowance, number < MAX_SEARCHES
+        has_room = after < xp.where(is_early, plan.searching_limit, plan.thorough_limit)
+        is_due = found.may_lack_modes | (~found.testimony.is_confirmed & is_early)
+        return (number == 0) | (is_due & has_room & (number < _MOST_SEARCHES))
 
     return xp.while_loop(goes_on, search_again, (xp.zeros((), int), found, record))[1:]
 

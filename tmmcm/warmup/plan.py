@@ -22,6 +22,7 @@ _FLOOD_SHARE = 0.3
 _FINDING_SHARE = 0.85  # Of warm-up, at most: nothing can be learned until the mass is found.
 _FIXED_SEARCH_SHARE = 0.5  # Of a warm-up that cannot grow to make up for what searching has cost.
 _MOST_FOR_FIXED_SEARCH = 0.35 * _FIXED_SEARCH_SHARE  # A probe and a flood must fit beside it.
+_THOROUGH_SHARE = 0.65  # Of warm-up, for strays and later searches. Hard shapes need the rest.
 _ROUND_SHARE = 1 / 72  # Of the run. Small rounds use evaluations best, and large ones save refits.
 _MOST_FOR_SURROGATE = 32  # Dimensions, past which it seldom learns more than the map.
 _MOST_RECORDED = 200_000
@@ -80,8 +81,13 @@ class Plan(NamedTuple):
 
     @property
     def searching_limit(self) -> float:
-        """For a second search, and the climbs after a probe."""
+        """For a second search, and the climbs after the first probe."""
         return _FIXED_SEARCH_SHARE * self.most if self.is_fixed else self.finding_limit
+
+    @property
+    def thorough_limit(self) -> float:
+        """For the climbs from strays and after later probes, and for searches after the second."""
+        return min(_THOROUGH_SHARE * self.most, self.searching_limit)
 
     @property
     def round_size(self) -> int:

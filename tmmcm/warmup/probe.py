@@ -85,6 +85,7 @@ def probe(
     base: Base,
     population: Population,
     scatters: AnyArray,
+    is_first: AnyArray,
     summits: Summit,
     record: Record,
 ) -> tuple[Summit, Record]:
@@ -102,8 +103,10 @@ def probe(
         began_at, found, record = state
         began_at = xp.where(index == num_own, record.spent, began_at)
         steps = _CLIMB_STEPS * is_heavy(found).sum(), _STRAY_STEPS * is_isolated(found).sum()
-        allowance = xp.where(index < num_own, *steps) * plan.climb_size
-        limit = xp.minimum(began_at + allowance, plan.searching_limit)
+        limit = xp.minimum(
+            began_at + xp.where(index < num_own, *steps) * plan.climb_size,
+            xp.where((index < num_own) & is_first, plan.searching_limit, plan.thorough_limit),
+        )
         stage = climb(plan, base.box, entry(seeds, order[index]), limit, found)
         ascent, record = run(*stage, xp.fold_in(key, index), record)
         is_new = ~has_reached(found, ascent) & (ascent.summit.log_mass > -np.inf)

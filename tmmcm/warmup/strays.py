@@ -58,7 +58,7 @@ def find_strays(
         return xp.ones((), bool), is_apart
 
     def goes_on(state: tuple[AnyArray, AnyArray], seen: Record) -> AnyArray:
-        return ~state[0] & (seen.spent + len(valleys.WAYS) * len(heads) <= plan.searching_limit)
+        return ~state[0] & (seen.spent + len(valleys.WAYS) * len(heads) <= plan.thorough_limit)
 
     untested = xp.zeros((), bool), xp.zeros(len(heads), bool)
     (_, is_apart), record = run(Stage("strays", goes_on, ask, tell), untested, key, record)
