@@ -35,7 +35,7 @@ from tmmcm.warmup.summits import (
 from tmmcm.warmup.testimony import NUM_WITNESSES, Testimony, Witnesses, no_testimony
 
 _MOST_SEARCHES = 5  # Where there are several modes. Those after the second take its place.
-_LEAST_OVERLAP = 1 / 3  # Of a search's mass within the flood, to show that they found the same.
+_LEAST_OVERLAP = 1 / 3  # Of a search's mass within what is known, to show that it is the same.
 
 
 class Found(NamedTuple):
@@ -96,12 +96,14 @@ def _finish(
     return xp.choose(is_known, owner, ascent.summit._replace(log_mass=log_mass)), is_known, record
 
 
-def _joins_flood(found: Found, index: AnyArray) -> AnyArray:
-    """On a long ridge each climb ends on a summit of its own, though they are all one region."""
+def _overlaps(found: Found, index: AnyArray, known: Summit) -> AnyArray:
+    """Whether a search's members lie in the flood or on known summits, wherever its climb ended:
+    on a long ridge that is a summit of its own, and among several modes it may be none."""
     xp, mixture = namespace(found.mixture.shares), found.mixture
     own, parts = entry(found.testimony.witnesses, index), cover.of_trail(MAX_SEARCHES)
     flood = replace(mixture, shares=xp.put(0 * mixture.shares, parts, mixture.shares[parts]))
     is_within = flood.squared_radii(own.points) < covered_radius(mixture.dimension)
+    is_within |= owners(known, own.points).any(axis=0)
     is_as_heavy = xp.abs(own.log_evidence - found.summits.log_mass[0]) < SAME_MASS
     return is_as_heavy & (is_within.mean() > _LEAST_OVERLAP)
 
@@ -119,7 +121,7 @@ def _search_until_confirmed(
             run, keys[1], plan, base, population, before.summits, record
         )
         found = _with_population(keys[2], before, index, base, population, summit)
-        is_known |= _joins_flood(found, index)
+        is_known |= _overlaps(found, index, before.summits)
         log_mass = xp.maximum(summit.log_mass, population.trail.log_evidence)
         is_hopeful = log_mass > found.summits.log_mass[0] - cover.HOPELESS
         is_first = number == 0

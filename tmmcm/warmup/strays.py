@@ -46,15 +46,15 @@ def find_strays(
     to_higher = xp.where(xp.tri(len(heights), k=-1, dtype=bool), squares, np.inf)
     num_lower = (squares < to_higher.min(axis=1)[:, None]).sum(axis=1) * exists
     heads = xp.argsort(-num_lower)[np.arange(plan.whole_batches(NUM_HEADS)) % len(heights)]
-    pairs = heads, xp.argmin(to_higher[heads], axis=1)
+    higher = xp.argmin(to_higher[heads], axis=1)
     log_targets = heights + base.log_prob(base.box.locate(points))
 
     def ask(*_: AnyArray) -> tuple[Located, None]:
         is_new = exists[heads] & (heads > 0) & (np.arange(len(heads)) < len(heights))
-        return base.box.locate(valleys.between(*(points[:, own] for own in pairs), is_new)), None
+        return base.box.locate(valleys.between(points[:, heads], points[:, higher], is_new)), None
 
     def tell(_: AnyArray, __: AnyArray, told: Told) -> tuple[AnyArray, AnyArray]:
-        is_apart = valleys.dips(told.log_targets, *(log_targets[own] for own in pairs))
+        is_apart = valleys.dips(told.log_targets, log_targets[heads], log_targets[higher])
         return xp.ones((), bool), is_apart
 
     def goes_on(state: tuple[AnyArray, AnyArray], seen: Record) -> AnyArray:
