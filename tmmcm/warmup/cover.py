@@ -25,6 +25,7 @@ FITTED = slice(NUM_MAPS, NUM_MAPS + NUM_FITTED)
 COVER = slice(FITTED.stop, None)
 _SUMMITS = slice(COVER.start, COVER.start + MAX_SUMMITS)
 _NUM_PARTS = _SUMMITS.stop + (MAX_SEARCHES + 1) * _PER_TRAIL
+NUM_PATCHES = _NUM_PARTS - NUM_MAPS
 PEAK = _NUM_PARTS - 1  # The flood leads to no summit, which leaves its last patch free.
 
 _MOST_POINTS = 2048
@@ -39,7 +40,7 @@ def of_trail(index: AnyArray) -> AnyArray:
 
 def blank(summits: Summit) -> Mixture:
     xp, top = namespace(summits.log_mass), entry(summits.gaussian, 0).as_map()
-    patches = xp.copies(straight_patch(top), _NUM_PARTS - NUM_MAPS)
+    patches = xp.copies(straight_patch(top), NUM_PATCHES)
     return Mixture(xp.copies(linear_stack(top), NUM_MAPS), patches, xp.zeros(_NUM_PARTS))
 
 

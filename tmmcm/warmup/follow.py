@@ -27,7 +27,7 @@ def _num_free(dimension: int) -> int:
     return min(_FREE_DRAWS[0] * dimension, _FREE_DRAWS[1])
 
 
-def _is_believed(
+def is_believed(
     proposal: Proposal, points: AnyArray, values: AnyArray, is_wary: AnyArray
 ) -> AnyArray:
     """A fit may raise a mirage far from every point, which the next round's values remove. After
@@ -54,7 +54,7 @@ def free_draws(
     )
     points = xp.where(is_used, points, 0)
     values = screen.surrogate.predict(points)
-    is_used &= _is_believed(proposal, points, values, is_wary)
+    is_used &= is_believed(proposal, points, values, is_wary)
     log_targets = screen.flattened(values) + walls
     most = xp.where(is_used, xp.fmax(log_targets - bounds, -np.inf), -np.inf)
     is_used &= most >= xp.sort(most)[int((1 - _HEAVY_SHARE) * len(most))] - _NEGLIGIBLE
@@ -98,7 +98,7 @@ def refitted(
     kept, weights = reduce(keys[1], temper(log_weights, size)[0], round(5 * size))
     drawn = Sample(points[:, kept], (1 - _SCOUTED_SHARE) * weights, log_targets[kept])
     values = screen.surrogate.predict(scouted.points)
-    weights = scouted.weights * _is_believed(proposal, scouted.points, values, is_wary)
+    weights = scouted.weights * is_believed(proposal, scouted.points, values, is_wary)
     sample = drawn.joined(scouted._replace(weights=_SCOUTED_SHARE * weights))
     log_parts = mixture.log_parts(sample.points)
     mixture = replace(mixture, shares=reshare(mixture, log_parts, sample.weights, 2 * COVER_SHARE))

@@ -49,12 +49,12 @@ class Terrain(NamedTuple):
     follows_mass: AnyArray
 
 
-def _num_scouts(dimension: int) -> int:
+def num_scouts(dimension: int) -> int:
     return min(_SCOUTS * dimension, _MOST_SCOUTS)
 
 
 def num_surveyed(dimension: int) -> int:
-    return KEPT * _num_scouts(dimension)
+    return KEPT * num_scouts(dimension)
 
 
 class _Familiar(NamedTuple):
@@ -90,7 +90,7 @@ def _starts(key: AnyArray, terrain: Terrain, record: Record) -> _Starts:
     """Half of the scouts start where the mixture underrates a point, a quarter at high ones
     that are most in doubt, and the rest at the leads."""
     xp, mixture, frame = namespace(key), terrain.proposal.mixture, terrain.frame
-    keys, count = xp.split_key(key, 7), _num_scouts(mixture.dimension)
+    keys, count = xp.split_key(key, 7), num_scouts(mixture.dimension)
     remoteness = squared_norms(frame.whitened(record.points.T)) / mixture.dimension
     remoteness = xp.where(terrain.is_branched, xp.clip(remoteness, 1, _MOST_REMOTE), 1)
 
@@ -127,20 +127,24 @@ def _starts(key: AnyArray, terrain: Terrain, record: Record) -> _Starts:
     return _Starts(xp.concatenate(scouts, axis=1), leads, ends, known, familiar)
 
 
-def _scout_from(key: AnyArray, terrain: Terrain, starts: _Starts) -> tuple[AnyArray, AnyArray]:
+def send_scouts(
+    key: AnyArray, terrain: Terrain, scouts: AnyArray, known: AnyArray, num_patches: int
+) -> tuple[AnyArray, AnyArray]:
+    """Each moves along the axes of the nearest of the first patches, and not far past the `known`
+    points. Returns where they went, and which of those points are new."""
     xp, mixture, frame = namespace(key), terrain.proposal.mixture, terrain.screen.surrogate.frame
-    nearest = xp.argmax(mixture.log_patches(starts.scouts)[:NUM_FITTED], axis=0)
+    nearest = xp.argmax(mixture.log_patches(scouts)[:num_patches], axis=0)
     axes = xp.moveaxis(mixture.patches.frame.colour[nearest], 0, -1)
-    white = frame.whitened(starts.known)
-    own = xp.where(terrain.is_branched, frame.whitened(starts.scouts), 0)
+    white = frame.whitened(known)
+    own = xp.where(terrain.is_branched, frame.whitened(scouts), 0)
     lowest = xp.minimum(white.min(axis=1, keepdims=True), own)
     highest = xp.maximum(white.max(axis=1, keepdims=True), own)
     ranges = _STRETCH * xp.stack([lowest - 1, highest + 1])
     ground = terrain.screen, terrain.proposal.box.walls, mixture, terrain.log_evidence
-    size = starts.scouts.shape[1] // _PARTIES
+    size = scouts.shape[1] // _PARTIES
 
     def send(party: AnyArray) -> tuple[AnyArray, AnyArray]:
-        own = entry((starts.scouts, axes, ranges), (..., party * size + np.arange(size)))
+        own = entry((scouts, axes, ranges), (..., party * size + np.arange(size)))
         return call(scout, *ground, xp.fold_in(key, party), *own)
 
     points, is_new = xp.tabulate(send, _PARTIES, threaded=True)
@@ -171,7 +175,8 @@ def survey(
     start_key, scout_key, keep_key, choice_key, venture_key = xp.split_key(key, 5)
     screen = replace(terrain.screen, reach=xp.array(_REACH)[1 * is_far])
     starts = _starts(start_key, terrain, record)
-    points, is_new = _scout_from(scout_key, terrain._replace(screen=screen), starts)
+    ground = terrain._replace(screen=screen)
+    points, is_new = send_scouts(scout_key, ground, starts.scouts, starts.known, NUM_FITTED)
     is_kept = (xp.uniform(keep_key, is_new.shape) < 0.5) | ~is_new
     is_kept &= xp.isfinite(earlier[0])
     is_real, is_fresh = is_kept | is_new, is_new & ~is_kept

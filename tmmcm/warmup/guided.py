@@ -23,6 +23,7 @@ from tmmcm.warmup.follow import free_draws, refitted, with_level
 from tmmcm.warmup.frontier import Terrain, num_surveyed, survey
 from tmmcm.warmup.pace import LEAST_ROUNDS, Pace, goes_on, is_branched, limit, num_draws, round_size
 from tmmcm.warmup.plan import Plan
+from tmmcm.warmup.reinforce import reinforced
 from tmmcm.warmup.rounds import Learned
 from tmmcm.warmup.stage import Record, Stage, Told
 
@@ -45,6 +46,7 @@ _SETTLING = 5  # Near surveys and fits in the last round: far ones leave patches
 # How far the surrogate's tails are flattened. At first that explores, and in the end it guards
 # tails that the surrogate underrates.
 _FIRST_REACH, LAST_REACH = 0.68, 0.1
+_BRANCH_REACH = 0.55
 _GUARD = 3.5, 0.4  # The last reach, for each share of discoveries that still come, and at most.
 _REACH_PER_DIMENSION = 0.15  # At most: a few dimensions have few tails to explore.
 _NUM_DRAWS = 4096  # From the surrogate, for the next survey to start at.
@@ -145,7 +147,7 @@ def _trained(
 def _boldness(plan: Plan, state: Guided, record: Record) -> AnyArray:
     """From 0 to 1: high while there is time, the proposal is poor, and exploring pays."""
     xp, learned = namespace(state.frontier), state.learned
-    room = xp.minimum(limit(plan, learned), plan.total) - state.pace.began_at
+    room = xp.minimum(limit(plan, learned, record.spent), plan.total) - state.pace.began_at
     time_left = 1 - (record.spent - state.pace.began_at) / xp.maximum(room, 1)
     promise = xp.clip(learned.discoveries / _USUAL_DISCOVERIES, *_PROMISE)
     promise = xp.maximum(promise, state.pace.num_rounds < LEAST_ROUNDS)
@@ -192,6 +194,7 @@ def _lead(
     train_key, fit_key, level_key = xp.split_key(key, 3)
     first_reach = min(_FIRST_REACH, _REACH_PER_DIMENSION * max(plan.dimension, 2))
     guard = xp.minimum(_GUARD[0] * learned.discoveries, _GUARD[1]) * (not plan.is_small)
+    guard = xp.where(this.settles, _BRANCH_REACH, guard)
     reach = xp.where(is_last, guard, first_reach * _boldness(plan, state, record))
     reach = xp.maximum(reach, least_reach)
     screen, frame = _trained(train_key, plan, state, record, this, anchor)
@@ -199,6 +202,9 @@ def _lead(
     evidence = learned.evidence.estimate
     terrain = Terrain(old, screen, frame, evidence, this.ranges_far, state.draws, this.rests)
     mixture, frontier, scouted = _surveyed(fit_key, state, terrain, record, this)
+    if isinstance(key, np.ndarray) and this.settles:
+        ground = terrain._replace(proposal=replace(old, mixture=mixture))
+        mixture = xp.attempt(partial(reinforced, xp.fold_in(key, 0), ground, record), mixture)[0]
 
     def levelled() -> tuple[AnyArray, ...]:
         proposal = replace(old, mixture=mixture)

@@ -53,15 +53,20 @@ def _is_learning(plan: Plan, learned: Learned, own: AnyArray) -> AnyArray:
     return (own < plan.wanted(learned.efficiency)) | learned.is_discovering
 
 
-def limit(plan: Plan, learned: Learned) -> AnyArray:
-    return plan.most + plan.reserve * is_wide_open(plan, learned)
+def _keeps_branching(plan: Plan, learned: Learned, spent: AnyArray) -> AnyArray:
+    """The discoveries are noisy, so once the reserve is begun, one dip does not end it."""
+    return is_wide_open(plan, learned) | (is_branched(plan, learned) & (spent > plan.most))
+
+
+def limit(plan: Plan, learned: Learned, spent: AnyArray) -> AnyArray:
+    return plan.most + plan.reserve * _keeps_branching(plan, learned, spent)
 
 
 def goes_on(
     plan: Plan, learned: Learned, pace: Pace, spent: AnyArray, is_anchored: bool
 ) -> AnyArray:
     own, efficiency = spent - pace.began_at, learned.efficiency
-    is_wanted = _is_learning(plan, learned, own) | is_wide_open(plan, learned)
+    is_wanted = _is_learning(plan, learned, own) | _keeps_branching(plan, learned, spent)
     # Under a target, a better proposal soon cannot pay for itself. But a poor one has heavy tails,
     # and would fall far short of what its last rounds promise.
     is_sound = (efficiency > _SOUND) & ~learned.is_discovering
@@ -72,7 +77,7 @@ def goes_on(
     is_wanted |= plan.is_fixed | (pace.num_rounds < LEAST_ROUNDS)
     is_late = spent > (pace.began_at + plan.most) / 2
     is_wanted &= ~(is_late & prefers_local_moves(plan, learned))
-    has_room = spent + round_size(plan) <= limit(plan, learned)
+    has_room = spent + round_size(plan) <= limit(plan, learned, spent)
     return (is_wanted & has_room) | ((pace.num_rounds == 0) & plan.surrogate_leads)
 
 

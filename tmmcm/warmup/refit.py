@@ -13,7 +13,7 @@ from tmmcm.proposals.mixture import NUM_MAPS, Mixture
 from tmmcm.types import AnyArray
 from tmmcm.warmup.cover import COVER, FITTED, NUM_FITTED, PEAK
 
-_EM_STEPS = 2
+EM_STEPS = 2
 _MOST_LEANING = 3.0  # Nats by which a missed point may gain weight.
 _TAIL_MAP_SHARE = 0.3  # Of the maps' share.
 _LEAST_MAP_SHARE = 0.05
@@ -29,18 +29,23 @@ class Sample(NamedTuple):
     weights: AnyArray
     log_targets: AnyArray
 
-    def joined(self, other: "Sample") -> "Sample":
+    def joined(self, *others: "Sample") -> "Sample":
         xp = namespace(self.weights)
-        return Sample(*(xp.concatenate(both, axis=-1) for both in zip(self, other, strict=True)))
+        return Sample(*(xp.concatenate(all_, axis=-1) for all_ in zip(self, *others, strict=True)))
+
+
+def excess_of(sample: Sample, log_probs: AnyArray) -> AnyArray:
+    """Nats by which a density misses each point more than it does the median one, within limits."""
+    xp, is_used = namespace(log_probs), sample.weights > 0
+    excess = xp.where(is_used, xp.minimum(sample.log_targets - log_probs, 1e30), 0)
+    centre = xp.sort(xp.where(is_used, excess, np.inf))[is_used.sum() // 2]
+    return xp.clip(excess - centre, -9, _MOST_LEANING)
 
 
 def _leaning(sample: Sample, log_probs: AnyArray, least: AnyArray) -> tuple[AnyArray, AnyArray]:
     """Weights that favour what a density misses, and by how much it does. Likelihood hardly
     notices a thin tail that a fit lacks, but that is where a chain sticks."""
-    xp, weights = namespace(log_probs), sample.weights
-    excess = xp.where(weights > 0, xp.minimum(sample.log_targets - log_probs, 1e30), 0)
-    centre = xp.sort(xp.where(weights > 0, excess, np.inf))[(weights > 0).sum() // 2]
-    excess = xp.clip(excess - centre, -9, _MOST_LEANING)
+    xp, weights, excess = namespace(log_probs), sample.weights, excess_of(sample, log_probs)
     return temper(excess, xp.maximum(0.4 / (weights @ weights), least), xp.log(weights))[0], excess
 
 
@@ -122,7 +127,7 @@ def refit_patches(
         new = Mixture(old.maps, patches, xp.put(old.shares, FITTED, total * masses / masses.sum()))
         return xp.choose(masses.sum() > 0, new, old), claims
 
-    return xp.repeat(_EM_STEPS, step, (mixture, claims))[0]
+    return xp.repeat(EM_STEPS, step, (mixture, claims))[0]
 
 
 def refit_all(

@@ -23,7 +23,7 @@ _LEAPFROGS = 12
 KEPT = 10  # The last trajectories, whose ends are returned.
 _FIRST_STEP, _LONGEST_STEP, _INSET = 0.08, 0.3, 1e-3  # In a scout's own standard deviations.
 _GROWTH, _SHRINKAGE = 1.2, 0.55  # Of each particle's own step.
-_NOVELTY = (1.0, 5.0)  # Nats. Below, a point is covered; above, one mirage would hold every scout.
+NOVELTY = (1.0, 5.0)  # Nats. Below, a point is covered; above, one mirage would hold every scout.
 
 
 class _Particles(NamedTuple):
@@ -56,7 +56,7 @@ def scout(
 
     def novelty(points: Array) -> Array:
         excess = screen.surrogate.log_density(points) - mixture.log_prob(points) - log_evidence
-        return jnp.clip(excess, *_NOVELTY)
+        return jnp.clip(excess, *NOVELTY)
 
     def trajectory(state: tuple[_Particles, Array, Array], key: Array) -> tuple[tuple, tuple]:
         start, steps, before = state
