@@ -21,7 +21,16 @@ from tmmcm.types import AnyArray
 from tmmcm.warmup.finds import MOST_GROWTH, share_grown, with_finds
 from tmmcm.warmup.follow import free_draws, refitted, with_level
 from tmmcm.warmup.frontier import Terrain, num_surveyed, survey
-from tmmcm.warmup.pace import LEAST_ROUNDS, Pace, goes_on, is_branched, limit, num_draws, round_size
+from tmmcm.warmup.pace import (
+    LEAST_ROUNDS,
+    Pace,
+    goes_on,
+    is_branched,
+    keeps_branching,
+    limit,
+    num_draws,
+    round_size,
+)
 from tmmcm.warmup.plan import Plan
 from tmmcm.warmup.reinforce import reinforced
 from tmmcm.warmup.rounds import Learned
@@ -46,8 +55,8 @@ _SETTLING = 5  # Near surveys and fits in the last round: far ones leave patches
 # How far the surrogate's tails are flattened. At first that explores, and in the end it guards
 # tails that the surrogate underrates.
 _FIRST_REACH, LAST_REACH = 0.68, 0.1
-_BRANCH_REACH = 0.55
 _GUARD = 3.5, 0.4  # The last reach, for each share of discoveries that still come, and at most.
+_REINFORCED_REACH = 0.55  # The mixture then has few gaps, so it is the surrogate that would fail.
 _REACH_PER_DIMENSION = 0.15  # At most: a few dimensions have few tails to explore.
 _NUM_DRAWS = 4096  # From the surrogate, for the next survey to start at.
 _LEAST_RATE = 0.04  # Of draws that pass the screen in a round. Lower costs seconds.
@@ -194,15 +203,16 @@ def _lead(
     train_key, fit_key, level_key = xp.split_key(key, 3)
     first_reach = min(_FIRST_REACH, _REACH_PER_DIMENSION * max(plan.dimension, 2))
     guard = xp.minimum(_GUARD[0] * learned.discoveries, _GUARD[1]) * (not plan.is_small)
-    guard = xp.where(this.settles, _BRANCH_REACH, guard)
     reach = xp.where(is_last, guard, first_reach * _boldness(plan, state, record))
-    reach = xp.maximum(reach, least_reach)
+    is_on_host = isinstance(key, np.ndarray)  # A traced mixture cannot grow.
+    reinforces = is_on_host and is_last and keeps_branching(plan, learned, record.spent)
+    reach = xp.maximum(reach, _REINFORCED_REACH if reinforces else least_reach)
     screen, frame = _trained(train_key, plan, state, record, this, anchor)
     screen = replace(screen, reach=reach)
     evidence = learned.evidence.estimate
     terrain = Terrain(old, screen, frame, evidence, this.ranges_far, state.draws, this.rests)
     mixture, frontier, scouted = _surveyed(fit_key, state, terrain, record, this)
-    if isinstance(key, np.ndarray) and this.settles:
+    if reinforces:
         ground = terrain._replace(proposal=replace(old, mixture=mixture))
         mixture = xp.attempt(partial(reinforced, xp.fold_in(key, 0), ground, record), mixture)[0]
 

@@ -43,7 +43,7 @@ def is_branched(plan: Plan, learned: Learned) -> AnyArray:
     return (learned.discoveries > _BRANCHED) & (not plan.is_small)
 
 
-def is_wide_open(plan: Plan, learned: Learned) -> AnyArray:
+def _is_wide_open(plan: Plan, learned: Learned) -> AnyArray:
     return (learned.discoveries > _WIDE_OPEN) & (not plan.is_small)
 
 
@@ -53,20 +53,20 @@ def _is_learning(plan: Plan, learned: Learned, own: AnyArray) -> AnyArray:
     return (own < plan.wanted(learned.efficiency)) | learned.is_discovering
 
 
-def _keeps_branching(plan: Plan, learned: Learned, spent: AnyArray) -> AnyArray:
+def keeps_branching(plan: Plan, learned: Learned, spent: AnyArray) -> AnyArray:
     """The discoveries are noisy, so once the reserve is begun, one dip does not end it."""
-    return is_wide_open(plan, learned) | (is_branched(plan, learned) & (spent > plan.most))
+    return _is_wide_open(plan, learned) | (is_branched(plan, learned) & (spent > plan.most))
 
 
 def limit(plan: Plan, learned: Learned, spent: AnyArray) -> AnyArray:
-    return plan.most + plan.reserve * _keeps_branching(plan, learned, spent)
+    return plan.most + plan.reserve * keeps_branching(plan, learned, spent)
 
 
 def goes_on(
     plan: Plan, learned: Learned, pace: Pace, spent: AnyArray, is_anchored: bool
 ) -> AnyArray:
     own, efficiency = spent - pace.began_at, learned.efficiency
-    is_wanted = _is_learning(plan, learned, own) | _keeps_branching(plan, learned, spent)
+    is_wanted = _is_learning(plan, learned, own) | keeps_branching(plan, learned, spent)
     # Under a target, a better proposal soon cannot pay for itself. But a poor one has heavy tails,
     # and would fall far short of what its last rounds promise.
     is_sound = (efficiency > _SOUND) & ~learned.is_discovering
@@ -84,6 +84,6 @@ def goes_on(
 def is_incomplete(plan: Plan, learned: Learned, pace: Pace, spent: AnyArray) -> AnyArray:
     """Whether the rounds, which have just ended, left mass to be found."""
     has_run_out = namespace(learned.growth).asarray(spent + round_size(plan) > plan.most)
-    is_cut_short = has_run_out & is_wide_open(plan, learned) & ~pace.has_levelled
+    is_cut_short = has_run_out & _is_wide_open(plan, learned) & ~pace.has_levelled
     is_growing = learned.is_discovering & (learned.growth > _MUCH_GROWTH)
     return is_cut_short | (is_growing & (not plan.is_small))

@@ -18,7 +18,7 @@ from tmmcm.warmup import cover, rounds
 from tmmcm.warmup.find import find_mass
 from tmmcm.warmup.guided import guide
 from tmmcm.warmup.local import num_walkers, walk
-from tmmcm.warmup.pace import is_incomplete, is_wide_open, num_draws
+from tmmcm.warmup.pace import is_incomplete, keeps_branching, num_draws
 from tmmcm.warmup.pieces import confirm
 from tmmcm.warmup.plan import Plan
 from tmmcm.warmup.refit import Sample, refit_maps
@@ -191,7 +191,8 @@ def find_and_learn(
         mixture = Mixture(suited.maps, mixture.patches, shares)
     proposal = first_proposal(plan, box, mixture, entry(summits.gaussian, 0))
     learned, is_open, record = _learn(run, learn_key, plan, proposal, testimony.witnesses, record)
-    testimony = testimony._replace(is_open=is_open, is_frayed=is_wide_open(plan, learned))
+    is_frayed = keeps_branching(plan, learned, record.spent)
+    testimony = testimony._replace(is_open=is_open, is_frayed=is_frayed)
     if plan.searches:
         is_confirmed, record = confirm(run, xp.fold_in(key, 0), plan, learned, found, record)
         testimony = testimony._replace(is_confirmed=is_confirmed)
