@@ -86,13 +86,14 @@ def test_a_warm_up_that_was_still_finding_mass_has_not_converged(monkeypatch, ri
     assert not result.converged and "still finding thin branches" in result.warnings[0]
 
 
-def test_a_warm_up_that_keeps_branching_runs_longer_says_so_and_leaves_the_draws_asked_for(
-    monkeypatch,
+def test_a_warm_up_that_keeps_branching_runs_longer_is_reinforced_and_says_so(
+    monkeypatch, tmp_path
 ):
     monkeypatch.setattr("tmmcm.warmup.finds._SURPRISE", -1.0)
     monkeypatch.setattr("tmmcm.warmup.finds._RISE", np.inf)
     monkeypatch.setattr("tmmcm.warmup.guided._BRANCH_STEPS", 300)
     monkeypatch.setattr("tmmcm.warmup.guided._BAFFLED", np.inf)
+    monkeypatch.setattr("tmmcm.warmup.reinforce._SURVEYS", 2)
     with pytest.warns(tmmcm.SamplingWarning, match="light, thin branches"):
         result = tmmcm.sample(
             0, banana, START, max_evaluations=2400, num_samples=125, surrogate=True
@@ -100,6 +101,14 @@ def test_a_warm_up_that_keeps_branching_runs_longer_says_so_and_leaves_the_draws
     assert result.logdensity.shape == (4, 125) and "quantiles may be off" in result.caveat
     assert 0.72 * 2400 + 500 < result.num_evaluations <= 2400
     assert_mean(result.samples[..., 1], 1.0, least_ess=100)
+
+    tmmcm.save(tmp_path / "proposal", result.proposal)
+    mixture = jax.device_get(tmmcm.load(tmp_path / "proposal").mixture)
+    added = mixture.shares[len(screened_run().proposal.mixture.shares) :]
+    assert (added > 0).sum() > 10 and 0.3 < added.sum() < 0.7
+    points = mixture.sample(np.zeros(2, np.uint32), 20_000)
+    weights = np.exp(banana(points) - mixture.log_prob(points) - BANANA_LOG_INTEGRAL)
+    assert abs(weights.mean() - 1) < 4 * stats.sem(weights) < 0.03
 
 
 def test_a_network_that_stays_surprised_grows_and_is_stored_whole(monkeypatch, tmp_path):

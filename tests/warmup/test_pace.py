@@ -13,7 +13,7 @@ def course(discoveries, growths, plan=PLAN):
     state, spent = pace.Pace(20_000, 0, np.False_), 20_000
     while True:
         spent += pace.round_size(plan)
-        finds = np.float64(discoveries), np.float64(growths(spent))
+        finds = np.float64(discoveries(spent)), np.float64(growths(spent))
         learned = Learned(None, None, None, np.full(4, 0.1), 0, 0, *finds)
         state = state.after(plan, learned, np.int64(spent))
         if not pace.goes_on(plan, learned, state, np.int64(spent), False):
@@ -36,6 +36,16 @@ def course(discoveries, growths, plan=PLAN):
 def test_only_a_frontier_full_of_surprises_gets_the_reserve(
     discoveries, growths, end, is_incomplete
 ):
-    spent, verdict = course(discoveries, growths)
+    spent, verdict = course(lambda _: discoveries, growths)
     assert abs(spent - end) <= pace.round_size(PLAN) and spent <= 85_000
     assert verdict == is_incomplete
+
+
+@pytest.mark.parametrize(
+    ("dips_at", "dips_to", "end"),
+    [(76_000, 0.05, 85_000), (76_000, 0.03, 76_000), (66_000, 0.05, 66_000)],
+    ids=["a dip in the reserve", "a fall in the reserve", "a dip before it"],
+)
+def test_a_reserve_that_is_begun_outlasts_a_dip(dips_at, dips_to, end):
+    spent, _ = course(lambda spent: 0.15 if spent < dips_at else dips_to, lambda _: 0.001)
+    assert abs(spent - end) <= pace.round_size(PLAN)
