@@ -9,10 +9,11 @@ WAYS = np.array([0.3, 0.5, 0.7])  # Shares of the way. Any one of them may lie o
 _DIP = 2.0  # Nats below the lower of a pair.
 
 
-def squared_distances(points: AnyArray) -> AnyArray:
-    """Between every two columns."""
-    centred = points - points[:, :1]
-    return squared_norms(centred) + squared_norms(centred)[:, None] - 2 * centred.T @ centred
+def squared_distances(points: AnyArray, others: AnyArray | None = None) -> AnyArray:
+    """From every column to every column of `others`, or to each other."""
+    others = points if others is None else others
+    here, there = points - others[:, :1], others - others[:, :1]
+    return squared_norms(there) + squared_norms(here)[:, None] - 2 * here.T @ there
 
 
 def between(first: AnyArray, second: AnyArray, is_wanted: AnyArray) -> AnyArray:

@@ -6,10 +6,11 @@ taken from the evaluated points alone.
 
 import numpy as np
 
-from tmmcm.arrays import namespace, squared_norms
+from tmmcm.arrays import namespace
 from tmmcm.maps.bounds import Walls
 from tmmcm.proposals.surrogate import Surrogate
 from tmmcm.types import AnyArray
+from tmmcm.warmup.valleys import squared_distances
 
 _SHORTEST_SIDESTEP = 0.1  # Of a parameter's spread, which is the longest.
 _NEIGHBOURS = 16  # Of each parent: the nearest in each of so many parts of the known points.
@@ -48,9 +49,8 @@ def strides(
     xp, parts = namespace(key), min(_NEIGHBOURS, known.shape[1])
     length_key, choice_key = xp.split_key(key)
     known = known[:, : known.shape[1] // parts * parts]
-    centre, units = known.mean(axis=1)[:, None], known.std(axis=1)[:, None] + 1e-30
-    here, there = (parents - centre) / units, (known - centre) / units
-    squares = squared_norms(here)[:, None] + squared_norms(there) - 2 * here.T @ there
+    units = known.std(axis=1)[:, None] + 1e-30
+    squares = squared_distances(parents / units, known / units)
     squares = xp.where(squares > 1e-4, squares, np.inf)  # A parent is not its own neighbour.
     nearest = squares.reshape(len(squares), -1, parts).argmin(axis=1) * parts + np.arange(parts)
     lengths = _STRIDE * xp.exp(_STRIDE_SPREAD * xp.normal(length_key, nearest.shape))
