@@ -19,12 +19,12 @@ FUSED_UP_TO = 4
 _COMPARED_UP_TO = 64  # Sorted numbers. It is quicker to look at so few than to loop over halves.
 
 
-def is_fused(rows: AnyArray) -> bool:
-    return isinstance(rows, jax.Array) and 0 < len(rows) <= FUSED_UP_TO
+def is_fused(rows: AnyArray, up_to: int = FUSED_UP_TO) -> bool:
+    return isinstance(rows, jax.Array) and 0 < len(rows) <= up_to
 
 
-def sum_rows(rows: AnyArray) -> AnyArray:
-    return reduce(jnp.add, jnp.unstack(rows)) if is_fused(rows) else rows.sum(axis=0)
+def sum_rows(rows: AnyArray, fused_up_to: int = FUSED_UP_TO) -> AnyArray:
+    return reduce(jnp.add, jnp.unstack(rows)) if is_fused(rows, fused_up_to) else rows.sum(axis=0)
 
 
 def _opened(function: Callable[..., Any], *args: Any) -> tuple[Callable[[list], Any], list]:

@@ -57,7 +57,7 @@ class Network(NamedTuple):
 
     def _through_layers(self, columns: Array) -> Array:
         features = _activate(_affine(self.first, columns))
-        for matrix in self.hidden:
+        for matrix in jnp.unstack(self.hidden):
             features = features + _activate(_affine(matrix, features))
         return features
 
@@ -68,12 +68,14 @@ class Network(NamedTuple):
         """The value where the density is finite, and the log odds that it is."""
         columns = self._through_ramps(inputs)
         outputs = _affine(self.last, self._through_layers(columns)) + _affine(self.direct, columns)
-        free = outputs[0] / jnp.sqrt(1 + (outputs[0] / 20) ** 2)  # Bounded, so tails fall.
-        return free - 0.5 * jnp.sum(outputs[2:] ** 2, axis=0), outputs[1]
+        (free,), (log_odds,), residuals = jnp.split(outputs, [1, 2])
+        free /= jnp.sqrt(1 + (free / 20) ** 2)  # Bounded, so tails fall.
+        return free - 0.5 * jnp.sum(residuals**2, axis=0), log_odds
 
 
 def _affine(matrix: Array, columns: Array) -> Array:
-    return matmul(matrix[:, :-1], columns) + matrix[:, -1:]
+    weights, biases = jnp.split(matrix, [len(columns)], axis=1)  # Slices have a slower gradient.
+    return matmul(weights, columns) + biases
 
 
 def _activate(x: Array) -> Array:

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from tmmcm.arrays import namespace, squared_norms
+from tmmcm.arrays import namespace, squared_norms, sum_rows
 from tmmcm.maps.blocks import runs_long
 from tmmcm.maps.bounds import Walls
 from tmmcm.proposals.mixture import Mixture
@@ -23,13 +23,19 @@ _LEAPFROGS = 12
 KEPT = 10  # The last trajectories, whose ends are returned.
 _FIRST_STEP, _LONGEST_STEP, _INSET = 0.08, 0.3, 1e-3  # In a scout's own standard deviations.
 _GROWTH, _SHRINKAGE = 1.2, 0.55  # Of each particle's own step.
+_FUSED_UP_TO = 16  # More than elsewhere: these sums run so often that they repay the compiling.
 NOVELTY = (1.0, 5.0)  # Nats. Below, a point is covered; above, one mirage would hold every scout.
 
 
 class _Particles(NamedTuple):
     points: Array
-    values: Array
+    values: Array  # Of the surrogate, before its tails are flattened.
     slopes: Array  # Along each scout's own axes.
+
+
+def _along(axes: Array, vectors: Array) -> Array:
+    """Each column's products with its own axes."""
+    return sum_rows(axes * vectors[:, None], _FUSED_UP_TO)
 
 
 @runs_long
@@ -50,43 +56,45 @@ def scout(
     scales = jnp.linalg.norm(axes, axis=1)
 
     def at(points: Array) -> _Particles:
-        values, backward = jax.vjp(screen.log_density, points)
-        slopes = jnp.sum(axes * backward(jnp.ones_like(values))[0][:, None], axis=0)
-        return _Particles(points, values, slopes)
+        def height(points: Array) -> tuple[Array, Array]:
+            values = screen.surrogate.log_density(points)
+            return screen.flattened(values).sum(), values
 
-    def novelty(points: Array) -> Array:
-        excess = screen.surrogate.log_density(points) - mixture.log_prob(points) - log_evidence
-        return jnp.clip(excess, *NOVELTY)
+        gradients, values = jax.grad(height, has_aux=True)(points)
+        return _Particles(points, values, _along(axes, gradients))
 
-    def trajectory(state: tuple[_Particles, Array, Array], key: Array) -> tuple[tuple, tuple]:
-        start, steps, before = state
-        momenta = xp.normal(key, start.points.shape)
+    def trajectory(state: tuple[_Particles, Array, Array], number: Array) -> tuple[tuple, tuple]:
+        # The first goes nowhere, and only scores the starts. Done apart, that is compiled twice.
+        (start, sizes, before), is_first, own_key = state, number == 0, xp.fold_in(key, number)
+        momenta, steps = xp.normal(own_key, start.points.shape), sizes * ~is_first
 
         def leapfrog(_: Array, state: tuple[_Particles, Array]) -> tuple[_Particles, Array]:
             here, momenta = state
             momenta = momenta + steps / 2 * here.slopes
-            ahead = here.points + steps * jnp.sum(axes * momenta, axis=1)
+            ahead = here.points + steps * _along(axes.swapaxes(0, 1), momenta)
             is_past = (ahead < lower) | (ahead > upper)
             # A particle that would pass a wall stays where it is, and bounces off the first.
             is_hit = is_past & (jnp.cumsum(is_past, axis=0) == 1)
-            normal = jnp.sum(axes * (is_hit / scales)[:, None], axis=0)
+            normal = _along(axes, is_hit / scales)
             there = at(jnp.where(is_past.any(axis=0), here.points, ahead))
-            momenta -= 2 * normal * jnp.sum(normal * momenta, axis=0)
+            momenta -= 2 * normal * sum_rows(normal * momenta)
             return there, momenta + steps / 2 * there.slopes
 
-        end, last = jax.lax.fori_loop(0, _LEAPFROGS, leapfrog, (start, momenta))
-        gain = end.values - start.values + (squared_norms(momenta) - squared_norms(last)) / 2
-        after, luck = novelty(end.points), jnp.log(xp.uniform(xp.fold_in(key, 0), gain.shape))
+        end, last = xp.repeat(jnp.where(is_first, 1, _LEAPFROGS), leapfrog, (start, momenta))
+        gain = screen.flattened(end.values) - screen.flattened(start.values)
+        gain += (squared_norms(momenta) - squared_norms(last)) / 2
+        after = jnp.clip(end.values - mixture.log_prob(end.points) - log_evidence, *NOVELTY)
+        luck = jnp.log(xp.uniform(xp.fold_in(own_key, 0), gain.shape))
         moves = luck < gain + after - before
         white = screen.surrogate.frame._forward(end.points)[0]
         moves &= ((white > ranges[0]) & (white < ranges[1])).all(axis=0)
-        end = xp.each_where(moves, end, start)
+        end, after = xp.each_where(moves | is_first, (end, after), (start, before))
         steps = jnp.minimum(steps * jnp.where(luck < gain, _GROWTH, _SHRINKAGE), _LONGEST_STEP)
-        return (end, steps, jnp.where(moves, after, before)), (end.points, moves)
+        return (end, jnp.where(is_first, sizes, steps), after), (end.points, moves)
 
     # From beyond a wall, a particle could only bounce.
     starts = jnp.clip(starts, lower + _INSET * scales, upper - _INSET * scales)
-    steps = jnp.full(starts.shape[1], _FIRST_STEP, starts.dtype)
-    start = at(starts), steps, novelty(starts)
-    ends, moves = jax.lax.scan(trajectory, start, xp.split_key(key, _TRAJECTORIES))[1]
+    zeros = jnp.zeros_like(starts[0])
+    start = _Particles(starts, zeros, jnp.zeros_like(starts)), zeros + _FIRST_STEP, zeros
+    ends, moves = jax.lax.scan(trajectory, start, jnp.arange(1 + _TRAJECTORIES))[1]
     return jnp.concatenate(ends[-KEPT:], axis=1), moves[-KEPT:].ravel()
