@@ -17,7 +17,7 @@ from tmmcm.proposals.surrogate import DEPTH, WIDTH, Network, Surrogate
 from tmmcm.types import AnyArray
 
 _NUM_POINTS = 2**15  # Drawn from the record for one fit, so that every fit has one shape.
-_BATCHES = 256, 512  # The second for a grown network, whose fits are limited by their noise.
+_BATCH = 256
 _MOST_SPREAD = 300.0  # Standard deviations. Farther points would swamp the gradients.
 _FAR_WEIGHT = 0.25  # Of a point far below the posterior, which only has to stay there.
 # A point is trained on in proportion to its error, within these. Else the bulk drowns a branch.
@@ -159,10 +159,9 @@ def _train(network: Network, data: _Data, num_steps: Array, rate: Array) -> Netw
         return network._replace(**dict(zip(trained, matrices, strict=True)))
 
     def gradient(matrices: tuple[Array, ...], step: Array) -> tuple[Array, ...]:
-        size = _BATCHES[network.has_ramps]
-        start = step % (_NUM_POINTS // size) * size
+        start = step % (_NUM_POINTS // _BATCH) * _BATCH
         inputs, values, emphases = (
-            jax.lax.dynamic_slice_in_dim(rows, start, size, -1) for rows in data[:3]
+            jax.lax.dynamic_slice_in_dim(rows, start, _BATCH, -1) for rows in data[:3]
         )
         batch = data._replace(inputs=inputs, values=values, emphases=emphases)
         return jax.grad(lambda matrices: _loss(filled(matrices), batch))(matrices)

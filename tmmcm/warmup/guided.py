@@ -39,7 +39,6 @@ from tmmcm.warmup.stage import Record, Stage, Told
 _TRAINING_STEPS = 600  # In each round; three times as many in the first and the last.
 # It is the training, more than the points, that sets how fast thin branches are followed.
 _BRANCH_STEPS, _LAST_BRANCH_STEPS = 2400, 4000
-_GROWN_STEPS = 0.4  # Of those in a round, for a grown network: its batches are larger.
 _RESTING = 1 / 3  # Of the steps and of the rate, which keeps what the longer fit has won.
 _LEARNING_RATE = 6e-3
 _LAST_BRANCH_RATE = 3e-3  # At less, a ridge that was learned a little off its place stays there.
@@ -104,15 +103,12 @@ def _should_grow(plan: Plan, state: Guided, surrogate: Surrogate) -> bool:
     return bool(state.pace.num_rounds >= _PATIENCE and state.learned.discoveries > _BAFFLED)
 
 
-def _training(
-    plan: Plan, learned: Learned, this: _Round, is_anchored: bool, is_grown: bool
-) -> Training:
+def _training(plan: Plan, learned: Learned, this: _Round, is_anchored: bool) -> Training:
     xp, is_long = namespace(learned.discoveries), not plan.is_small
     is_thorough = ((this.number == 0) | this.is_last) & (not is_anchored)
     care = (1 + this.number / _BRISK_ROUNDS * is_long) ** 0.5
     steps = _TRAINING_STEPS * xp.where(is_thorough, 3, 1) * care**0.5
     steps = xp.where(this.ranges_far, _BRANCH_STEPS, steps)
-    steps *= _GROWN_STEPS if is_grown else 1
     steps = xp.where(this.settles, _LAST_BRANCH_STEPS, steps)
     effort = xp.where(this.rests, _RESTING, 1)
     doubt = xp.where(this.is_last & is_long, learned.discoveries, 0)
@@ -147,7 +143,7 @@ def _trained(
         if anchor is None and _should_grow(plan, state, previous):
             previous = grown(key, previous)
         seen = record.points.T, record.values, record.exists
-        training = _training(plan, learned, this, anchor is not None, previous.network.has_ramps)
+        training = _training(plan, learned, this, anchor is not None)
         fitted = fit_surrogate(
             xp.fold_in(key, 0), previous, *seen, gaussian, typical, training, anchor
         )
