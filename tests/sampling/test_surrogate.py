@@ -86,18 +86,27 @@ def test_a_warm_up_that_was_still_finding_mass_has_not_converged(monkeypatch, ri
     assert not result.converged and "still finding thin branches" in result.warnings[0]
 
 
-def test_a_warm_up_that_keeps_branching_runs_longer_is_reinforced_and_says_so(
-    monkeypatch, tmp_path
-):
+def branching_run(monkeypatch):
     monkeypatch.setattr("tmmcm.warmup.finds._SURPRISE", -1.0)
     monkeypatch.setattr("tmmcm.warmup.finds._RISE", np.inf)
     monkeypatch.setattr("tmmcm.warmup.guided._BRANCH_STEPS", 300)
     monkeypatch.setattr("tmmcm.warmup.guided._BAFFLED", np.inf)
     monkeypatch.setattr("tmmcm.warmup.reinforce._SURVEYS", 2)
     with pytest.warns(tmmcm.SamplingWarning, match="light, thin branches"):
-        result = tmmcm.sample(
-            0, banana, START, max_evaluations=2400, num_samples=125, surrogate=True
-        )
+        return tmmcm.sample(0, banana, START, max_evaluations=2400, num_samples=125, surrogate=True)
+
+
+def test_a_run_whose_last_scouts_find_nothing_keeps_its_mixture(monkeypatch):
+    monkeypatch.setattr("tmmcm.warmup.reinforce.is_believed", lambda *_: False)
+    result = branching_run(monkeypatch)
+    assert len(result.proposal.mixture.shares) == len(screened_run().proposal.mixture.shares)
+    assert_mean(result.samples[..., 1], 1.0, least_ess=100)
+
+
+def test_a_warm_up_that_keeps_branching_runs_longer_is_reinforced_and_says_so(
+    monkeypatch, tmp_path
+):
+    result = branching_run(monkeypatch)
     assert result.logdensity.shape == (4, 125) and "quantiles may be off" in result.caveat
     assert 0.72 * 2400 + 500 < result.num_evaluations <= 2400
     assert_mean(result.samples[..., 1], 1.0, least_ess=100)

@@ -79,6 +79,8 @@ def reinforced(key: AnyArray, terrain: Terrain, record: Record) -> Mixture:
         ground = terrain._replace(proposal=replace(terrain.proposal, mixture=second))
         pool.append(_scouted(scout_key, ground, record))
         sample = pool[-1].joined(*pool[-_POOLED:-1])
+        if not len(sample.weights):  # The scouts are stuck, or all in a mirage.
+            return given
         most = min(NUM_FITTED + _ADDED * (number + 1), NUM_PATCHES)
         second = _refitted(fit_key, second, sample, most)
     added = second.shares[NUM_MAPS:]
