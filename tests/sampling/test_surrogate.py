@@ -97,15 +97,17 @@ def branching_run(monkeypatch):
 
 
 def test_a_run_whose_last_scouts_find_nothing_keeps_its_mixture(monkeypatch):
+    usual = screened_run().proposal.mixture  # Cached, so it must not be made under a patch.
     monkeypatch.setattr("tmmcm.warmup.reinforce.is_believed", lambda *_: False)
     result = branching_run(monkeypatch)
-    assert len(result.proposal.mixture.shares) == len(screened_run().proposal.mixture.shares)
+    assert len(result.proposal.mixture.shares) == len(usual.shares)
     assert_mean(result.samples[..., 1], 1.0, least_ess=100)
 
 
 def test_a_warm_up_that_keeps_branching_runs_longer_is_reinforced_and_says_so(
     monkeypatch, tmp_path
 ):
+    usual = screened_run().proposal.mixture
     result = branching_run(monkeypatch)
     assert result.logdensity.shape == (4, 125) and "quantiles may be off" in result.caveat
     assert 0.72 * 2400 + 500 < result.num_evaluations <= 2400
@@ -113,7 +115,7 @@ def test_a_warm_up_that_keeps_branching_runs_longer_is_reinforced_and_says_so(
 
     tmmcm.save(tmp_path / "proposal", result.proposal)
     mixture = jax.device_get(tmmcm.load(tmp_path / "proposal").mixture)
-    added = mixture.shares[len(screened_run().proposal.mixture.shares) :]
+    added = mixture.shares[len(usual.shares) :]
     assert (added > 0).sum() > 10 and 0.3 < added.sum() < 0.7
     points = mixture.sample(np.zeros(2, np.uint32), 20_000)
     weights = np.exp(banana(points) - mixture.log_prob(points) - BANANA_LOG_INTEGRAL)
@@ -121,14 +123,13 @@ def test_a_warm_up_that_keeps_branching_runs_longer_is_reinforced_and_says_so(
 
 
 def test_a_network_that_stays_surprised_grows_and_is_stored_whole(monkeypatch, tmp_path):
+    usual = screened_run().proposal.screen.surrogate
     monkeypatch.setattr("tmmcm.warmup.guided._PATIENCE", 2)
     monkeypatch.setattr("tmmcm.warmup.guided._BAFFLED", -1.0)
     result = tmmcm.sample(0, banana, START, surrogate=True, num_warmup=300, num_samples=3000)
     assert_banana(result.samples)
     tmmcm.save(tmp_path / "proposal", result.proposal)
-    grown, usual = (
-        p.screen.surrogate for p in (tmmcm.load(tmp_path / "proposal"), screened_run().proposal)
-    )
+    grown = tmmcm.load(tmp_path / "proposal").screen.surrogate
     assert len(grown.network.hidden) > len(usual.network.hidden)
     assert grown.network.has_ramps and not usual.network.has_ramps
     assert np.std(grown.predict(np.asarray(result.samples[0]).T) - result.logdensity[0]) < 0.2
