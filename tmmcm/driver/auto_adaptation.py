@@ -108,10 +108,10 @@ def auto_adaptation(
     require_flag("surrogate", surrogate)
     count = 1 if num_chains is None else require_count("num_chains", num_chains)
 
-    @partial(jax.jit, static_argnums=0)
-    def adapt(plan: Plan, *args: Any) -> Any:
+    @partial(jax.jit, static_argnums=(0, 1))
+    def adapt(plan: Plan, has_logits: bool, *args: Any) -> Any:
         # In step with each other, all members would wait in every loop for the slowest.
-        return in_turn_on_cpu(jax.jit(partial(_adapt, logdensity_fn, plan)), *args)
+        return in_turn_on_cpu(jax.jit(partial(_adapt, logdensity_fn, plan, has_logits)), *args)
 
     def run(rng_key: Array, position: PyTree, num_steps: int = 10_000) -> Any:
         positions = as_floats(position)
@@ -124,14 +124,16 @@ def auto_adaptation(
             )
         box = _read_box(bounds, entry(positions, 0))
         plan = _make_plan(box, num_steps, explore, surrogate)
-        states, *rest = adapt(plan, box, rng_key, positions)
+        states, *rest = adapt(plan, bool(box.has_logit.any()), box, rng_key, positions)
         states = entry(states, 0) if num_chains is None else states
         return AdaptationResults(states, {"proposal": rest[0]}), rest[1]
 
     return AdaptationAlgorithm(run)  # type: ignore[arg-type]
 
 
-def _adapt(logdensity_fn: LogDensity, plan: Plan, box: Box, key: Array, positions: PyTree) -> Any:
+def _adapt(
+    logdensity_fn: LogDensity, plan: Plan, has_logits: bool, box: Box, key: Array, positions: PyTree
+) -> Any:
     key, unravel = as_words(key), ravel_pytree(entry(positions, 0))[1]
     columns = jax.vmap(lambda position: ravel_pytree(position)[0], out_axes=1)(positions)
     inset = _INSET * jnp.minimum(box.upper - box.lower, 1 + jnp.abs(columns.T))
@@ -152,9 +154,9 @@ def _adapt(logdensity_fn: LogDensity, plan: Plan, box: Box, key: Array, position
         record = Record.empty(namespace(key), plan.record_room, plan.dimension, count)
         runner = partial(_run_in_jax, evaluate)
         learn_key, end_key = namespace(key).split_key(key)
-        base = Base(box, None, plan.searches)
+        base = Base(box, None, plan.searches, has_logits)
         findings, record = find_and_learn(runner, learn_key, plan, base, starts, record)
-        outcome, record = conclude(runner, end_key, plan, findings, starts, count, record)
+        outcome, record = conclude(runner, end_key, plan, findings, count, record)
         doubts = audit.doubts(
             outcome.proposal, outcome.testimony, outcome.evidence.estimate, plan.total
         )

@@ -113,7 +113,7 @@ class Loop:
             over = partial(HostRunner, first=record, **hooks)
             models = coarse.evaluate, target.evaluate
             findings, record = learn_from_coarse(
-                over, learn_key, plan, base, starts.located, *models, record
+                over, learn_key, plan, base, starts, *models, record
             )
         else:
             self._runner, record = runner, runner.first
@@ -121,11 +121,11 @@ class Loop:
             findings, record = find_and_learn(
                 runner, learn_key, plan, base, starts, record, earlier
             )
-        outcome, _ = conclude(
-            runner, end_key, plan, findings, starts, run.identity["num_chains"], record
-        )
+        outcome, _ = conclude(runner, end_key, plan, findings, run.identity["num_chains"], record)
+        self.target = UnboundedModel(self.model, outcome.proposal.box, target.start)
         self._commit(
-            sampler=start_chains(chain_key, target, outcome, run.identity["kernel"], plan),
+            box=self.target.box,
+            sampler=start_chains(chain_key, self.target, outcome, run.identity["kernel"], plan),
             progress=None,
             num_coarse_evaluations=coarse.model.num_evaluations if coarse else 0,
         )

@@ -23,7 +23,7 @@ from tmmcm.driver.storage import SCHEMA
 from tmmcm.driver.verdict import SHORT_CAVEAT
 from tmmcm.kernels.needs import declared_kernels
 from tmmcm.maps.base import Map
-from tmmcm.maps.bounds import Box, make_box
+from tmmcm.maps.bounds import Box, make_box, with_walls
 from tmmcm.model.description import read_description
 from tmmcm.model.ledger import Evaluations, Ledger
 from tmmcm.model.model import Model
@@ -156,7 +156,8 @@ def sample(
             stack.enter_context(saving_on_sigterm())
         stack.enter_context(description.precision())
         lower, upper = (x.astype(description.dtype) for x in (description.lower, description.upper))
-        box = make_box(lower, upper, smooth=options.needs_gradient(kernel))
+        smooth = options.needs_gradient(kernel)
+        box = make_box(lower, upper, smooth)
         base = starting.search_base(explore, description, box, words)
         earlier_draws = starting.draws_of_map(initial_map, description, box, words)
         identities = [identity | method for identity in description.identities()]
@@ -167,12 +168,15 @@ def sample(
         if store or has_aux:
             model.ledger = Ledger(description.dimension, run.ledger if run else None)
         if store and run:
+            box = with_walls(lower, upper, run.box.is_walled)
             run = _resumed(store, run, model, box, limits)
         else:
             run = _begun(model, identities[0], box, limits)
         if searches is None and not run.plan.searches and run.sampler is None:
             run = replace(run, caveat=SHORT_CAVEAT)
         run = replace(run, num_samples=limits.num_samples, names=description.names)
+        # Inherited points are recorded in the coordinates that the run began with.
+        base = base._replace(may_change=box.has_logit.any() and not (smooth or run.num_inherited))
         rough = None
         if coarse is not None and run.sampler is None:
             rough = _coarse_model(stack, coarse, model, run)

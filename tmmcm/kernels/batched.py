@@ -12,7 +12,6 @@ import numpy as np
 from tmmcm.arrays import namespace
 from tmmcm.kernels.moves import Move, propose
 from tmmcm.kernels.wheel import visits
-from tmmcm.maps.blocks import call
 from tmmcm.maps.bounds import Located
 from tmmcm.proposals.screened import Proposal
 from tmmcm.types import AnyArray
@@ -38,7 +37,7 @@ def independent_steps(
 
 def propose_moves(key: AnyArray, proposal: Proposal, walkers: Walkers) -> tuple[Located, Move]:
     """One for each walker."""
-    move = call(propose, proposal, key, walkers.located)
+    move = propose(proposal, key, walkers.located)
     if isinstance(key, np.ndarray):
         move = jax.tree.map(np.asarray, move)
         move = move._replace(points=move.points.astype(float))

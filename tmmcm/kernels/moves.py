@@ -1,6 +1,6 @@
 """The moves of the default kernel, for many chains at once. Points are columns.
 
-A fresh draw is best wherever the proposal is good. The two local moves are for where it is not,
+A fresh draw is best wherever the proposal is good. The local moves are for where it is not,
 or where the density has changed since it was learned.
 """
 
@@ -8,16 +8,20 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from tmmcm.arrays import namespace, squared_norms
 from tmmcm.kernels.differential import jump
+from tmmcm.kernels.glide import glide
 from tmmcm.maps.base import Map
+from tmmcm.maps.blocks import call
 from tmmcm.maps.bounds import Located
 from tmmcm.maps.layers import one_of
 from tmmcm.proposals.screened import Proposal
+from tmmcm.types import AnyArray
 
-TURN, JUMP, DRAW = range(3)
+TURN, JUMP, DRAW, GLIDE = range(4)
 _FREEDOM = 6
 _ANGLE_SPREAD = 0.6  # Some turns are far smaller than the rest, for corners where the map is poor.
 
@@ -27,6 +31,7 @@ class Move(NamedTuple):
     log_corrections: Array  # The log density of the way back, over that of the way there.
     kinds: Array
     is_scaled: Array  # By the step size of its kind.
+    ease: Array  # Of a glide: the share of its trajectories that the surrogate accepted.
 
 
 def _turn(key: Array, transport: Map, angle: Array, points: Array) -> tuple[Array, Array]:
@@ -44,11 +49,11 @@ def _turn(key: Array, transport: Map, angle: Array, points: Array) -> tuple[Arra
     return proposed, correction + log_det_here + log_det_there
 
 
-def propose(proposal: Proposal, key: Array, located: Located) -> Move:
+def _plain_move(proposal: Proposal, key: Array, located: Located) -> Move:
     xp, points, moves = namespace(key), located.points, proposal.moves
     kind_key, turn_key, jump_key, draw_key = xp.split_key(key, 4)
     count = points.shape[1]
-    kinds = xp.choice(kind_key, moves.shares, count)
+    kinds = xp.choice(kind_key, moves.shares[:GLIDE], count)
     jumps, is_scaled = jump(jump_key, moves.population, count, moves.step_sizes[JUMP])
 
     def turn() -> tuple[Array, Array]:
@@ -65,4 +70,26 @@ def propose(proposal: Proposal, key: Array, located: Located) -> Move:
     for kind, make in ((TURN, turn), (DRAW, draw)):
         made = jax.lax.cond((kinds == kind).any(), make, lambda same=chosen: same)
         chosen = xp.each_where(kinds == kind, made, chosen)
-    return Move(*chosen, kinds, is_scaled | (kinds == TURN))
+    return Move(*chosen, kinds, is_scaled | (kinds == TURN), jnp.zeros(count, points.dtype))
+
+
+def propose(proposal: Proposal, key: AnyArray, located: Located) -> Move:
+    """Either all the chains glide or none does, since a glide takes as long for one as for all."""
+    xp, moves, points = namespace(key), proposal.moves, located.points
+    if not moves.has_glides:
+        return call(_plain_move, proposal, key, located)
+    coin_key, key = xp.split_key(key)
+    glides = xp.uniform(coin_key, ()) * moves.shares.sum() < moves.shares[GLIDE]
+    zeros = xp.zeros_like(points[0])
+    blank = Move(points, zeros, xp.full(len(zeros), GLIDE, np.int32), zeros == 0, zeros)
+
+    def gliding(move: Move) -> Move:
+        assert proposal.screen is not None
+        ground = proposal.screen.surrogate, proposal.box.walls, moves.step_sizes[-1]
+        ends, log_corrections, ease = map(xp.asarray, call(glide, key, *ground, points))
+        # A chain that has not moved costs no evaluation.
+        ends = xp.where(ease > 0, ends, np.nan)
+        return move._replace(points=ends, log_corrections=log_corrections, ease=ease)
+
+    move = xp.when(glides, gliding, blank)
+    return xp.when(~glides, lambda _: call(_plain_move, proposal, key, located), move)

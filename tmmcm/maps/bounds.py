@@ -121,6 +121,14 @@ class Box(Map):
     def walls(self) -> Walls:
         return cast(Walls, cast(Composition, self.transport).maps[1])
 
+    @property
+    def is_walled(self) -> AnyArray:
+        return self.walls.upper < np.inf
+
+    @property
+    def has_logit(self) -> AnyArray:
+        return (self.lower > -np.inf) & (self.upper < np.inf) & ~self.is_walled
+
     def locate(self, points: AnyArray) -> Located:
         positions, log_dets, wall_log_dets = chunkwise(_locate, self, points)
         within = (positions > self.lower[:, None]) & (positions < self.upper[:, None])
@@ -160,21 +168,25 @@ def _locate(box: Box, points: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
     return positions, log_dets + wall_log_dets, wall_log_dets
 
 
-def make_box(lower: HostArray, upper: HostArray, smooth: bool) -> Box:
-    """A logit bends every ridge that runs towards a bound, past what a map can follow. So unless
-    the map must be `smooth`, a parameter between two bounds keeps its own scale (or, if it is
-    positive, its logarithm) up to a wall; a proposal past the wall is dropped at no cost. With
-    many such parameters too few proposals would land inside, and they get the logit after all.
+def with_walls(lower: AnyArray, upper: AnyArray, walled: AnyArray) -> Box:
+    """A `walled` parameter keeps its own scale (or, if it is positive, its logarithm) up to a
+    wall; a proposal past that is dropped at no cost. Any other between two bounds gets the logit.
     """
-    walled = np.isfinite(lower) & np.isfinite(upper)
-    walled &= walled.sum() <= _MAX_WALLED and not smooth
+    xp = namespace(walled)
     is_linear = walled & ~((lower >= 0) & (lower < 0.1 * upper))
-    width = np.where(walled, upper - lower, 1)
-    first = np.where(is_linear, -np.inf, lower), np.where(walled, np.inf, upper)
-    ceiling = np.where(is_linear, upper, np.where(walled, np.log(width), np.inf))
-    span = np.where(is_linear, width, 1)
-    walls = np.where(is_linear, lower, -np.inf), ceiling, _WALL_RATE / span
-    return Box(lower, upper, Composition((Unbounding(*first), Walls(*walls))))  # type: ignore[arg-type]
+    width = xp.where(walled, upper - lower, 1)
+    first = xp.where(is_linear, -np.inf, lower), xp.where(walled, np.inf, upper)
+    ceiling = xp.where(is_linear, upper, xp.where(walled, xp.log(width), np.inf))
+    span = xp.where(is_linear, width, 1)
+    walls = xp.where(is_linear, lower, -np.inf), ceiling, _WALL_RATE / span
+    return Box(lower, upper, Composition((Unbounding(*first), Walls(*walls))))
+
+
+def make_box(lower: HostArray, upper: HostArray, smooth: bool) -> Box:
+    """A logit bends every ridge that runs towards a bound, past what a map can follow. So there
+    are walls, unless the map must be `smooth`, or so many that few proposals would land inside."""
+    walled = np.isfinite(lower) & np.isfinite(upper)
+    return with_walls(lower, upper, walled & (walled.sum() <= _MAX_WALLED and not smooth))
 
 
 def unbounding_map(lower: ArrayLike, upper: ArrayLike) -> Map:

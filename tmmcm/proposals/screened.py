@@ -43,11 +43,16 @@ class Screen:
 
 
 class Moves(NamedTuple):
-    """How a chain mixes turns through the map, differential jumps, and draws that are fresh."""
+    """How a chain mixes turns through the map, differential jumps, draws that are fresh, and
+    perhaps glides on the surrogate."""
 
     shares: AnyArray
-    step_sizes: AnyArray  # Of the first two.
+    step_sizes: AnyArray  # Of all but the draws.
     population: AnyArray  # Posterior points, whose differences make the jumps.
+
+    @property
+    def has_glides(self) -> bool:
+        return len(self.step_sizes) > 2
 
 
 class Batch(NamedTuple):

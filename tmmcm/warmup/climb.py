@@ -45,7 +45,9 @@ def around(box: Box, point: AnyArray, scale: AnyArray) -> Gaussian:
     return Gaussian(point, xp.diag(xp.maximum(scale * units, resolution)))
 
 
-def _ascend(plan: Plan, ascent: Ascent, points: AnyArray, log_targets: AnyArray) -> Ascent:
+def _ascend(
+    plan: Plan, patience: int, ascent: Ascent, points: AnyArray, log_targets: AnyArray
+) -> Ascent:
     xp, gaussian, (dimension, count) = namespace(points), ascent.summit.gaussian, points.shape
     is_finite, reach = xp.isfinite(log_targets), float(np.finfo(working_dtype()).max) ** 0.45
     steps = xp.where(is_finite, gaussian.whiten(points), 0)
@@ -66,7 +68,7 @@ def _ascend(plan: Plan, ascent: Ascent, points: AnyArray, log_targets: AnyArray)
     is_hasty = plan.is_small and plan.has_surrogate
     has_gained = level > ascent.best + (dimension / 2 if is_hasty else _PROGRESS)
     num_stalled = xp.where(has_gained, 0, ascent.num_stalled + 1)
-    has_settled = num_stalled >= _PATIENCE / (1 + is_hasty) * xp.where(drift > 0.3 * is_hasty, 3, 1)
+    has_settled = num_stalled >= patience / (1 + is_hasty) * xp.where(drift > 0.3 * is_hasty, 3, 1)
 
     def move(_: Ascent) -> Ascent:
         root = xp.linalg.cholesky(blend) * xp.exp(drift)
@@ -96,7 +98,12 @@ def has_reached(summits: Summit, ascent: Ascent) -> AnyArray:
 
 
 def climb(
-    plan: Plan, box: Box, gaussian: Gaussian, limit: AnyArray, known: Summit | None = None
+    plan: Plan,
+    box: Box,
+    gaussian: Gaussian,
+    limit: AnyArray,
+    known: Summit | None = None,
+    patience: int = _PATIENCE,
 ) -> tuple[Stage, Ascent]:
     """It stops before the count of evaluations passes `limit`, or on reaching a `known` summit."""
 
@@ -107,6 +114,6 @@ def climb(
         return is_open & ~has_reached(known, ascent)
 
     def tell(_: AnyArray, ascent: Ascent, told: Told) -> Ascent:
-        return _ascend(plan, ascent, told.located.points, told.log_targets)
+        return _ascend(plan, patience, ascent, told.located.points, told.log_targets)
 
     return Stage("climb", goes_on, partial(_ask, plan, box), tell), _ascent(gaussian)

@@ -10,7 +10,7 @@ import numpy as np
 
 from tmmcm.arrays import namespace
 from tmmcm.kernels.batched import Walkers
-from tmmcm.maps.bounds import Box, Located
+from tmmcm.maps.bounds import Box
 from tmmcm.proposals.surrogate import Surrogate
 from tmmcm.types import HostArray
 from tmmcm.warmup.guided import LAST_REACH, guide
@@ -70,7 +70,7 @@ def learn_from_coarse(
     key: HostArray,
     plan: Plan,
     base: Base,
-    starts: Located,
+    starts: Walkers,
     coarse: Evaluate,
     fine: Evaluate,
     record: Record,
@@ -78,12 +78,13 @@ def learn_from_coarse(
     """`plan` and `record` count the true model. None if the approximation is of no use."""
     xp, dimension = namespace(key), plan.dimension
     coarse_key, fine_key = xp.split_key(key)
-    walkers = Walkers(starts, log_targets_of(starts, coarse(starts)[0]))
+    walkers = starts._replace(log_targets=log_targets_of(starts.located, coarse(starts.located)[0]))
     if not np.isfinite(walkers.log_targets).any():
         raise ValueError(
             "`coarse` is not finite at the start. It must approximate the log density."
         )
-    rough, summits, testimony = _learn_widely(runner(coarse), coarse_key, plan, base, walkers)
+    base = base._replace(may_change=False)  # The two models' records must share their coordinates.
+    rough, summits, testimony, _ = _learn_widely(runner(coarse), coarse_key, plan, base, walkers)
 
     total, most = (size * max(dimension, 2) for size in _FINE_BUDGET)
     most = record.spent + min(most, plan.most / 2)
@@ -100,4 +101,5 @@ def learn_from_coarse(
         return None, record
     # The true model has had the last word on the edge.
     testimony = testimony._replace(is_open=np.False_, is_frayed=np.False_)
-    return Findings(learned, summits, _corrected(testimony, base.box, rough, learned)), record
+    testimony = _corrected(testimony, base.box, rough, learned)
+    return Findings(learned, summits, testimony, starts), record

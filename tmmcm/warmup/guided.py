@@ -49,7 +49,8 @@ _SHORTFALL, _CAUTION, _BRANCH_CAUTION = (2.0, 60.0), 250.0, 500.0
 _PATIENCE, _BAFFLED = 10, 0.08  # Rounds, and a share of discoveries.
 _ASTRAY = 30.0  # Nats below the posterior.
 _MAP_INTERVAL = 3  # Rounds between fits of the maps, unless the first has ...
-_LEADING_SHARE = 0.5  # ... this share of the mixture.
+_LEADING_SHARE = 0.5  # ... this share of the mixture, and the budget is small or ...
+_CHEAP_MAPS = 12  # ... there are at most so many dimensions.
 _FAR_MAP_INTERVAL = 16  # The patches are what follow a branch, and maps cost most of the seconds.
 _SETTLING = 5  # Near surveys and fits in the last round: far ones leave patches where little is.
 # How far the surrogate's tails are flattened. At first that explores, and in the end it guards
@@ -164,7 +165,7 @@ def _boldness(plan: Plan, state: Guided, record: Record) -> AnyArray:
 
 
 def _surveyed(
-    key: AnyArray, state: Guided, terrain: Terrain, record: Record, this: _Round
+    key: AnyArray, plan: Plan, state: Guided, terrain: Terrain, record: Record, this: _Round
 ) -> tuple[Mixture, AnyArray, AnyArray]:
     """The mixture, refitted to what the scouts find; the next frontier; and the scouts' points."""
     xp = namespace(key)
@@ -174,7 +175,8 @@ def _surveyed(
         survey_key, fit_key = xp.split_key(xp.fold_in(key, index))
         ground = terrain._replace(proposal=replace(terrain.proposal, mixture=mixture))
         scouted, frontier = survey(survey_key, ground, record, earlier, state.frontier.shape[1])
-        interval = xp.where(mixture.shares[0] > _LEADING_SHARE, 1, _MAP_INTERVAL)
+        is_cheap = plan.is_small or plan.dimension <= _CHEAP_MAPS
+        interval = xp.where((mixture.shares[0] > _LEADING_SHARE) & is_cheap, 1, _MAP_INTERVAL)
         is_due = this.number % xp.where(ground.is_branched, _FAR_MAP_INTERVAL, interval) == 0
         is_due = xp.where(this.settles, index == 1, is_due)
         refit = partial(
@@ -211,7 +213,7 @@ def _lead(
     screen = replace(screen, reach=reach)
     evidence = learned.evidence.estimate
     terrain = Terrain(old, screen, frame, evidence, this.ranges_far, state.draws, this.rests)
-    mixture, frontier, scouted = _surveyed(fit_key, state, terrain, record, this)
+    mixture, frontier, scouted = _surveyed(fit_key, plan, state, terrain, record, this)
     if reinforces:
         ground = terrain._replace(proposal=replace(old, mixture=mixture))
         mixture = xp.attempt(partial(reinforced, xp.fold_in(key, 0), ground, record), mixture)[0]

@@ -3,16 +3,20 @@
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from tmmcm.arrays import entry, namespace, squared_norms
+from tmmcm.fitting.moments import fit_gaussian
+from tmmcm.fitting.surrogate import Training, fit_surrogate, grown
 from tmmcm.kernels.batched import Walkers, propose_moves, settle_moves
-from tmmcm.kernels.moves import DRAW, Move
+from tmmcm.kernels.moves import DRAW, GLIDE, Move
 from tmmcm.maps.bounds import Located
 from tmmcm.proposals.screened import Proposal
 from tmmcm.types import AnyArray
 from tmmcm.warmup.cover import NUM_FITTED
 from tmmcm.warmup.plan import Plan
 from tmmcm.warmup.refit import Sample, refit_all
-from tmmcm.warmup.stage import Stage, Told
+from tmmcm.warmup.stage import Record, Stage, Told
 
 _LEAST_WALKERS = 32  # More keep more workers busy, but each must forget its own start.
 _NUM_REFITS = 12  # If the whole of warm-up were spent here.
@@ -20,7 +24,14 @@ _HISTORY = 8192  # Points.
 _TARGET_RATE = 0.27
 _GAIN = 0.3
 _MEMORY = 0.99  # Of how far each kind of move carries a walker, for each step.
-_LEAST_SHARE = 0.05
+# For each kind. Glides get better with every lesson, so their past says little.
+_LEAST_SHARES = np.array([0.05, 0.05, 0.05, 0.3])
+_WORTHS = np.array([1, 1, 1, 3.0])  # Of its travel. A glide's is also along the thin ridges.
+_FIRST_GLIDE, _TARGET_EASE = 0.05, 0.65  # A step size; and the trajectories to be accepted.
+_NUM_LESSONS = 48  # Fits of the surrogate, if the whole of warm-up were spent here.
+_LESSON = Training(2000, 4e-3, 2.0)
+_RECENT = 2048  # Points of the history, at most, that give a lesson its frame.
+_LAST_STEPS = 30  # They follow the last fit, so that the step sizes suit it.
 
 
 class Walk(NamedTuple):
@@ -37,17 +48,20 @@ def num_walkers(plan: Plan) -> int:
 
 def _tuned(state: Walk, move: Move, moved: Walkers, is_accepted: AnyArray) -> Walk:
     xp, moves = namespace(move.points), state.proposal.moves
-    is_kind = move.kinds == xp.arange(3)[:, None]
+    kinds = np.arange(len(moves.shares))
+    is_kind = move.kinds == kinds[:, None]
     is_tuning = is_kind[:DRAW] & move.is_scaled
     excess = (is_tuning * (is_accepted - _TARGET_RATE)).sum(axis=1) / (is_tuning.sum(axis=1) + 8)
+    if moves.has_glides:
+        excess = xp.append(excess, (is_kind[GLIDE] * (move.ease - _TARGET_EASE)).mean())
     frame = entry(state.proposal.mixture.maps.layers.maps[0], (0, 0))  # type: ignore[attr-defined]
     steps = frame.whiten @ (moved.located.points - state.walkers.located.points)
     travel = _MEMORY * state.travel + xp.stack(
         [is_kind @ squared_norms(steps), is_kind.sum(axis=1)]
     )
-    worth = (travel[0] / (travel[1] + 1)) ** 2 + 1e-20
+    worth = (_WORTHS[kinds] * travel[0] / (travel[1] + 1)) ** 2 + 1e-20
     moves = moves._replace(
-        shares=_LEAST_SHARE + worth / worth.sum(),
+        shares=_LEAST_SHARES[kinds] + worth / worth.sum(),
         step_sizes=xp.minimum(moves.step_sizes * xp.exp(_GAIN * excess), 1.5),
     )
     return state._replace(proposal=replace(state.proposal, moves=moves), travel=travel)
@@ -73,11 +87,48 @@ def _refitted(key: AnyArray, state: Walk, num_entries: AnyArray, stride: int) ->
     return state._replace(proposal=xp.when(is_ample, refit, proposal))
 
 
-def walk(plan: Plan, proposal: Proposal, walkers: Walkers, limit: AnyArray) -> tuple[Stage, Walk]:
+def _taught(key: AnyArray, state: Walk, num_entries: AnyArray, record: Record) -> Walk:
+    """The surrogate learns the places that the walkers have reached, so that they glide on."""
+    xp, proposal, (room, rows, count) = namespace(key), state.proposal, state.history.shape
+    ages = xp.arange(min((num_entries + 1) // 2, max(_RECENT // count, 1)))
+    recent = xp.moveaxis(state.history[(num_entries - 1 - ages) % room], 0, -1).reshape(rows, -1)
+    points, weights = recent[:-1], xp.ones(recent.shape[1]) / recent.shape[1]
+
+    def teach() -> Proposal:
+        assert proposal.screen is not None
+        seen, shape = (record.points.T, record.values, record.exists), fit_gaussian(points, weights)
+        typical = xp.median(recent[-1])
+        surrogate = fit_surrogate(key, proposal.screen.surrogate, *seen, shape, typical, _LESSON)
+        chosen = xp.choice(key, weights, proposal.moves.population.shape[1])
+        moves = proposal.moves._replace(population=points[:, chosen])
+        return replace(proposal, screen=replace(proposal.screen, surrogate=surrogate), moves=moves)
+
+    return state._replace(proposal=xp.attempt(teach, proposal)[0])
+
+
+def _for_walking(proposal: Proposal, glides: bool) -> Proposal:
+    xp, screen, moves = namespace(proposal.moves.shares), proposal.screen, proposal.moves
+    moves = moves._replace(shares=xp.ones(GLIDE + glides) / (GLIDE + glides))
+    if screen is None:
+        return replace(proposal, moves=moves)
+    # It has not made fresh draws pay, so screening them is not worth its seconds.
+    screen = replace(screen, log_floor=xp.zeros(()))
+    if glides:
+        moves = moves._replace(step_sizes=xp.append(moves.step_sizes, _FIRST_GLIDE))
+        if not screen.surrogate.network.has_ramps:
+            screen = replace(screen, surrogate=grown(xp.zeros(2, np.uint32), screen.surrogate))
+    return replace(proposal, screen=screen, moves=moves)
+
+
+def walk(
+    plan: Plan, proposal: Proposal, walkers: Walkers, limit: AnyArray, glides: bool
+) -> tuple[Stage, Walk]:
+    """For the host alone."""
     xp, count = namespace(walkers.log_targets), len(walkers.log_targets)
     room = max(_HISTORY // count, 4)
     stride = max(int(plan.most / (2 * room * count)), 1)
     interval = max(int(plan.most / (_NUM_REFITS * count)), 4 * stride)
+    between_lessons = max(int(plan.most / (_NUM_LESSONS * count)), 4 * stride, _LAST_STEPS)
 
     def ask(key: AnyArray, state: Walk) -> tuple[Located, Move]:
         return propose_moves(key, state.proposal, state.walkers)
@@ -91,17 +142,15 @@ def walk(plan: Plan, proposal: Proposal, walkers: Walkers, limit: AnyArray) -> t
             step % stride == 0, lambda old: xp.put(old, step // stride % room, rows), state.history
         )
         state = state._replace(walkers=moved, history=history, num_steps=step + 1)
-        # The last steps follow the last refit, so that the step sizes suit the final map.
-        is_due = ((step + 1) % interval == 0) & (told.record.spent + 30 * count < limit)
-        return xp.when(is_due, lambda s: _refitted(key, s, step // stride + 1, stride), state)
+        num_entries, has_time = step // stride + 1, told.record.spent + _LAST_STEPS * count < limit
+        if glides and has_time and step % between_lessons == between_lessons // 2:
+            state = _taught(key, state, num_entries, told.record)
+        is_due = ((step + 1) % interval == 0) & has_time
+        return xp.when(is_due, lambda s: _refitted(key, s, num_entries, stride), state)
 
     def goes_on(state: Walk, record: AnyArray) -> AnyArray:
         return (record.spent + count <= limit) & (state.num_steps * count < 20 * plan.most)
 
-    # The surrogate has not made fresh draws pay, so it is not worth its seconds.
-    if proposal.screen is not None:
-        proposal = replace(proposal, screen=replace(proposal.screen, log_floor=xp.zeros(())))
-    proposal = replace(proposal, moves=proposal.moves._replace(shares=xp.ones(3) / 3))
-    history = xp.zeros((room, plan.dimension + 1, count))
-    start = Walk(proposal, walkers, history, xp.zeros((), int), xp.zeros((2, 3)))
+    history, travel = xp.zeros((room, plan.dimension + 1, count)), xp.zeros((2, GLIDE + glides))
+    start = Walk(_for_walking(proposal, glides), walkers, history, xp.zeros((), int), travel)
     return Stage("walk", goes_on, ask, tell), start

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from tmmcm.arrays import namespace
 from tmmcm.types import AnyArray
 from tmmcm.warmup.plan import Plan
-from tmmcm.warmup.rounds import Learned, prefers_local_moves
+from tmmcm.warmup.rounds import GLIDES_FROM, Learned, prefers_local_moves
 
 # A round here is smaller than the earlier stage's, since a branch is followed a step in each.
 _DRAWN_SHARE = 0.25, 0.35  # Of that one, for draws: on a large budget, and on a small one.
@@ -14,6 +14,7 @@ _GOOD = 0.72  # An efficiency that more of a small budget would hardly raise.
 _SOUND = 0.5  # One that will do for a `target_ess`, unless warm-up has taken ...
 _MOST_OVERRUN = 2  # ... so many times what was planned for the whole run.
 LEAST_ROUNDS = 3
+_TRIAL_ROUNDS = 10  # In many dimensions, where rounds are slow and glides need the evaluations.
 _BRANCHED = 0.04  # A share of discoveries from which the survey ranges far.
 _WIDE_OPEN = 0.06  # Discoveries that count without growth, of which small rounds show little.
 _MUCH_GROWTH = 0.005  # A warm-up that ends above it may lack as much again, or more.
@@ -76,6 +77,7 @@ def goes_on(
     is_wanted |= learned.is_discovering & is_anchored
     is_wanted |= plan.is_fixed | (pace.num_rounds < LEAST_ROUNDS)
     is_late = spent > (pace.began_at + plan.most) / 2
+    is_late |= (pace.num_rounds >= _TRIAL_ROUNDS) & (plan.dimension > GLIDES_FROM)
     is_wanted &= ~(is_late & prefers_local_moves(plan, learned))
     has_room = spent + round_size(plan) <= limit(plan, learned, spent)
     return (is_wanted & has_room) | ((pace.num_rounds == 0) & plan.surrogate_leads)

@@ -44,7 +44,7 @@ class Plan(NamedTuple):
     surrogate: bool | None = None
     local_moves: bool | None = None
     target_ess: float = np.inf
-    reserve: float = 0.0  # Beyond `most`, for a posterior that keeps branching.
+    reserve: float = 0.0  # Beyond `most`, for a posterior that keeps branching or needs glides.
 
     @property
     def usual(self) -> int:

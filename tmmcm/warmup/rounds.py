@@ -31,6 +31,8 @@ _MUCH_MISSED = 0.04  # Of the mass, by the witnesses. Above it, the rounds go on
 _OPEN, _GROWING = 0.012, 0.002
 _MOST_SPREAD = 1.7  # Of the log density over a near-normal one's, for the surrogate to serve.
 _FEW = 30  # Effective points, enough to measure that.
+GLIDES_FROM = 12  # Dimensions, past which glides may do better than a poor screen.
+_GLIDES_BAR = 0.003, 0.03  # The efficiency that they are worth for each further one, and at most.
 _RISE = 1.25  # Of the bar, in each round between.
 
 
@@ -183,6 +185,10 @@ def needs_surrogate(plan: Plan, learned: Learned) -> AnyArray:
 def prefers_local_moves(plan: Plan, learned: Learned) -> AnyArray:
     # About what a random walk makes of a rough map: little, and less with every dimension.
     their_efficiency = min(0.001 + 4e-4 * plan.dimension, 0.4 / plan.dimension)
+    if (screen := learned.proposal.screen) is not None and not plan.is_small:
+        # In many dimensions, a screen's rounds look far better than its kept draws turn out.
+        of_glides = min(_GLIDES_BAR[0] * (plan.dimension - GLIDES_FROM), _GLIDES_BAR[1])
+        their_efficiency += max(of_glides, 0) * (screen.log_floor < 0)
     is_hopeless = learned.efficiencies.max() < their_efficiency
     return is_hopeless if plan.local_moves is None else (is_hopeless | True) & plan.local_moves
 

@@ -87,6 +87,7 @@ class Base(NamedTuple):
     box: Box
     prior: Prior | None
     is_box: bool
+    may_change: bool = False  # The box has logits, for which warm-up may put walls.
 
     def log_prob(self, located: Located) -> AnyArray:
         if self.prior:

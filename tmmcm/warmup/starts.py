@@ -6,6 +6,7 @@ import numpy as np
 
 from tmmcm.arrays import entry, log_sum, namespace
 from tmmcm.fitting.moments import Gaussian
+from tmmcm.kernels.batched import Walkers
 from tmmcm.maps.bounds import Box
 from tmmcm.proposals.laws import Student
 from tmmcm.types import AnyArray
@@ -18,6 +19,12 @@ STRANDED = 7.0  # A log weight this far above the mean marks mass that the propo
 _SCALES = (0.3, 1.0, 0.1)  # With the bounds taken away, the first is 30% of a positive parameter.
 _CLOSER = 30  # How much the scale shrinks when a climb has left its start's mass behind.
 _LEAST_SCALE = 1e-6
+_BRIEF_STEPS, _LONG_STEPS = (
+    40,
+    100,
+)  # Of all climbs, by the end of a second look; and added to that.
+_TOWERING = 12.0  # Nats.
+_INSET = 0.01  # Of a bound's size, or of the width if that is less.
 _SPARE_SHARE = 0.1  # Of warm-up, for climbs that may well find nothing new.
 
 
@@ -47,17 +54,25 @@ def _expected(summits: Summit, points: AnyArray) -> AnyArray:
     return log_sum(xp.tabulate(log_prob, MAX_SUMMITS)) + summits.log_mass[0]
 
 
+def _off_bounds(box: Box, starts: Walkers) -> tuple[AnyArray, AnyArray]:
+    """Points and log targets. A best fit often lies on a bound, where a logit has so little volume
+    that a climb would never get out, and the start would count for nothing."""
+    located, log_targets = starts
+    xp, width = namespace(log_targets), box.upper - box.lower
+    above, below = (_INSET * xp.minimum(width, abs(bound)) for bound in (box.lower, box.upper))
+    inset = xp.clip(located.positions.T, box.lower + above, box.upper - below)
+    moves = (box.has_logit & (inset != located.positions.T)).T
+    points = xp.where(moves, box._forward(inset.T)[0], located.points)
+    gains = box.locate(points).log_dets - located.log_dets
+    return points, log_targets + xp.where(moves.any(axis=0), gains, 0) - located.wall_log_dets
+
+
 def climb_from_starts(
-    run: Runner,
-    key: AnyArray,
-    plan: Plan,
-    box: Box,
-    starts: AnyArray,
-    log_targets: AnyArray,
-    record: Record,
+    run: Runner, key: AnyArray, plan: Plan, box: Box, given: Walkers, record: Record
 ) -> tuple[Summit, Record]:
     """From the best start, and from any that is left stranded. While there are evaluations to
     spare, from the others and at other scales too."""
+    starts, log_targets = _off_bounds(box, given)
     xp, count = namespace(key), len(log_targets)
     starts, log_targets = entry((starts, log_targets), (..., xp.argsort(-log_targets)))
     limit = plan.finding_limit - 2 * plan.search_allowance
@@ -80,7 +95,11 @@ def climb_from_starts(
         scale = xp.where(is_stranded, state.scales[index] / _CLOSER, other)
         # On a thin, curved ridge a start always seems stranded, so a second look is kept brief.
         is_retry = state.scales[index] <= _SCALES[0]
-        own_limit = xp.where(is_retry, xp.minimum(max(spare, 40 * plan.climb_size), limit), limit)
+        # But one that towers over every summit has been lost, and its mass takes long to unfold.
+        is_lost = log_targets[index] > xp.fmax(summits.height, -np.inf).max() + _TOWERING
+        brief = max(spare, _BRIEF_STEPS * plan.climb_size)
+        own_limit = xp.where(is_lost, brief + _LONG_STEPS * plan.climb_size, brief)
+        own_limit = xp.where(is_retry, xp.minimum(own_limit, limit), limit)
         return _Progress(
             (is_stranded | has_spare) & (record.spent + 8 * plan.climb_size <= own_limit),
             around(box, starts[:, index], scale),

@@ -26,6 +26,7 @@ from tmmcm.warmup.rounds import Learned
 from tmmcm.warmup.search import Base
 from tmmcm.warmup.stage import Record, Runner, Stage, Told
 from tmmcm.warmup.starts import STRANDED, climb_from_starts
+from tmmcm.warmup.straighten import straighten, straighten_by_draws
 from tmmcm.warmup.summits import Summit, no_summits, with_summit
 from tmmcm.warmup.testimony import Testimony, Witnesses
 
@@ -33,6 +34,8 @@ _POPULATION = 256
 _MOVE_SHARES = (0.07, 0.05, 0.88)  # Where fresh draws pay, local moves are only insurance.
 _EARLIER_SUITS = 0.05  # The efficiency at which an earlier map is taken to fit the new density.
 _SETTLED = 0.02  # The efficiency that shows the mass to be found, however the climb ended.
+_HEAVIEST = 3, 4.0  # So many draws, and all within so many nats of them.
+_GLIDING_SHARE = 0.2  # Of the run, for which a surrogate's lessons may draw on the reserve.
 _TUNING_SHARE = 0.1  # Of the run, for local moves that were asked for though fresh draws pay.
 
 
@@ -40,6 +43,7 @@ class Findings(NamedTuple):
     learned: Learned
     summits: Summit
     testimony: Testimony
+    starts: Walkers  # In the proposal's coordinates.
 
 
 class Outcome(NamedTuple):
@@ -103,6 +107,14 @@ def choose_walkers(key: AnyArray, learned: Learned, starts: Walkers, count: int)
     return xp.each_where(is_kept | (num_usable == 0), own, drawn)
 
 
+def _heaviest(learned: Learned) -> Learned:
+    """Without the last round's light draws. Where a few hold all the weight, the rest may lie on
+    some plain that is easy to propose, and walkers that began there would stay."""
+    xp, log_weights = namespace(learned.efficiencies), learned.last_log_weights
+    is_heavy = log_weights > xp.sort(log_weights)[-_HEAVIEST[0] :][0] - _HEAVIEST[1]
+    return learned._replace(last_log_targets=xp.where(is_heavy, learned.last_log_targets, -np.inf))
+
+
 def _learn(
     run: Runner, key: AnyArray, plan: Plan, proposal: Proposal, witnesses: Witnesses, record: Record
 ) -> tuple[Learned, AnyArray, Record]:
@@ -131,13 +143,12 @@ def conclude(
     key: AnyArray,
     plan: Plan,
     findings: Findings,
-    starts: Walkers,
     num_chains: int,
     record: Record,
 ) -> tuple[Outcome, Record]:
     """Start the chains, and tune local moves if fresh draws do not pay."""
     xp, count = namespace(key), max(num_walkers(plan), num_chains)
-    learned, summits, testimony = findings
+    learned, summits, testimony, starts = findings
     choice_key, population_key, walk_key = xp.split_key(key, 3)
     walkers = choose_walkers(choice_key, learned, starts, count)
     weights = temper(learned.last_log_weights, _POPULATION)[0]
@@ -147,10 +158,16 @@ def conclude(
     proposal = replace(learned.proposal, moves=moves)
 
     def tune(state: tuple[Proposal, Walkers, Record]) -> tuple[Proposal, Walkers, Record]:
-        limit = xp.where(
-            learned.efficiency > _SETTLED, state[2].spent + _TUNING_SHARE * plan.total, plan.most
-        )
-        end, record = run(*walk(plan, *state[:2], xp.minimum(limit, plan.most)), walk_key, state[2])
+        proposal, walkers, record = state
+        is_needed = rounds.prefers_local_moves(plan._replace(local_moves=None), learned)
+        limit, glides = plan.most, bool(is_needed) and plan.has_surrogate
+        if glides:
+            limit = np.clip(record.spent + _GLIDING_SHARE * plan.total, limit, limit + plan.reserve)
+        if is_needed:
+            walkers = choose_walkers(choice_key, _heaviest(learned), starts, count)
+        elif learned.efficiency > _SETTLED:
+            limit = min(record.spent + _TUNING_SHARE * plan.total, limit)
+        end, record = run(*walk(plan, proposal, walkers, limit, glides), walk_key, record)
         return end.proposal, end.walkers, record
 
     has_room = bool(plan.local_moves) | (record.spent + 50 * count <= plan.most)
@@ -172,28 +189,32 @@ def find_and_learn(
     earlier: AnyArray = None,
 ) -> tuple[Findings, Record]:
     """`earlier` are draws from a similar posterior, for the host alone."""
-    xp, box, suited = namespace(key), base.box, None
+    xp, suited = namespace(key), None
+    may_change = base.may_change and not plan.is_small
     earlier_key, climb_key, find_key, learn_key = xp.split_key(key, 4)
     if earlier is not None:
-        proposal, summits = proposal_like(earlier_key, plan, box, earlier)
+        if may_change:
+            base, starts, earlier, record = straighten_by_draws(base, starts, earlier, record)
+        proposal, summits = proposal_like(earlier_key, plan, base.box, earlier)
         trial, record = _try_out(run, earlier_key, plan, proposal, record)
         suited = proposal.mixture if trial.efficiencies[0] > _EARLIER_SUITS else None
         summits = summits._replace(log_mass=summits.log_mass + trial.evidence.estimate)
     if suited is None:
-        points = starts.located.points
-        summits, record = climb_from_starts(
-            run, climb_key, plan, box, points, starts.log_targets, record
-        )
+        summits, record = climb_from_starts(run, climb_key, plan, base.box, starts, record)
+        if may_change:
+            base, starts, summits, record = straighten(
+                run, xp.fold_in(key, 1), plan, base, starts, summits, record
+            )
     found, record = find_mass(run, find_key, plan, base, summits, record)
     mixture, summits, testimony = found[:3]
     if suited is not None:
         shares = xp.put(0.2 * mixture.shares, slice(NUM_MAPS), 0.8 / NUM_MAPS)
         mixture = Mixture(suited.maps, mixture.patches, shares)
-    proposal = first_proposal(plan, box, mixture, entry(summits.gaussian, 0))
+    proposal = first_proposal(plan, base.box, mixture, entry(summits.gaussian, 0))
     learned, is_open, record = _learn(run, learn_key, plan, proposal, testimony.witnesses, record)
     is_frayed = keeps_branching(plan, learned, record.spent)
     testimony = testimony._replace(is_open=is_open, is_frayed=is_frayed)
     if plan.searches:
         is_confirmed, record = confirm(run, xp.fold_in(key, 0), plan, learned, found, record)
         testimony = testimony._replace(is_confirmed=is_confirmed)
-    return Findings(learned, summits, testimony), record
+    return Findings(learned, summits, testimony, starts), record
