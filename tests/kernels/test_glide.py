@@ -22,10 +22,7 @@ def gliding(proposal):
     return replace(proposal, moves=moves)
 
 
-@pytest.mark.parametrize("is_corrected", [True, False])
-def test_a_glide_between_close_walls_is_in_detailed_balance_unless_its_ratio_is_broken(
-    is_corrected,
-):
+def test_a_glide_between_close_walls_is_in_detailed_balance_unless_its_ratio_is_broken():
     rough, box = rough_proposal(), make_box(np.array([-1.2, -0.3]), np.array([0.8, 1.0]), False)
     # The surrogate was learned on the logarithm of the second parameter, so it is moved here.
     surrogate = rough.screen.surrogate
@@ -43,10 +40,11 @@ def test_a_glide_between_close_walls_is_in_detailed_balance_unless_its_ratio_is_
     walkers = evaluated(box.place(starts.T))
     with np.errstate(invalid="ignore"):
         located, move = propose_moves(KEY, proposal, walkers)
-        move = move._replace(log_corrections=is_corrected * move.log_corrections)
-        moved, _ = settle_moves(OTHER_KEY, walkers, evaluated(located), move)
+        broken = move._replace(log_corrections=0 * move.log_corrections)
+        ends = [settle_moves(OTHER_KEY, walkers, evaluated(located), m)[0] for m in (move, broken)]
     assert np.array_equal(located.is_inside, move.ease > 0) and move.ease.mean() > 0.5
-    assert (imbalance(box, starts, moved.located.positions.T) < LARGEST_Z) == is_corrected
+    exact, wrong = (imbalance(box, starts, end.located.positions.T) for end in ends)
+    assert exact < LARGEST_Z < wrong
 
 
 @pytest.mark.parametrize(

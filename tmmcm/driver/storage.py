@@ -27,7 +27,7 @@ SCHEMA = archive.Schema(
         "run": Run,
         "sampler": Sampler,
     },
-    older={1: version_1.READERS},  # Version 2 lacks only fields that have defaults.
+    older={1: version_1.READERS},  # Later ones lack only what is optional.
 )
 
 

@@ -4,6 +4,8 @@ They are reversible under the surrogate, so a Metropolis rule on its error makes
 the model (Liu's surrogate transitions). A walker bounces off a wall as light does off a mirror.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -19,13 +21,19 @@ _STEP_SPREAD = 0.7  # Of its logarithm. The short steps are for where a ridge is
 _MOST_BOUNCES = 8  # In one step. The way back has as many, so giving up on more is symmetric.
 
 
+class _Site(NamedTuple):
+    points: Array
+    values: Array
+    slopes: Array  # Along the axes.
+
+
 def _drift(
     walls: Walls, axes: Array, points: Array, momenta: Array, times: Array
 ) -> tuple[Array, Array]:
     """The points are NaN where it gave up."""
     normals = (axes / jnp.linalg.norm(axes, axis=1, keepdims=True)).T
 
-    def to_next_wall(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def to_next_wall(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         points, momenta, left, count = state
         velocities = matmul(axes, momenta)
         ahead = jnp.where(velocities > 0, walls.upper[:, None], walls.lower[:, None])
@@ -52,26 +60,26 @@ def glide(
     xp, axes = namespace(key), surrogate.frame.colour
     is_within = ((starts > walls.lower[:, None]) & (starts < walls.upper[:, None])).all(axis=0)
 
-    def at(points: Array) -> tuple[Array, Array, Array]:
+    def at(points: Array) -> _Site:
         values, pull = jax.vjp(surrogate.log_density, points)
-        return points, values, matmul(axes.T, pull(jnp.ones_like(values))[0])
+        return _Site(points, values, matmul(axes.T, pull(jnp.ones_like(values))[0]))
 
-    def trajectory(start: tuple[Array, ...], key: Array) -> tuple[tuple[Array, ...], Array]:
+    def trajectory(start: _Site, key: Array) -> tuple[_Site, Array]:
         normals = xp.normal(key, (1 + len(starts), starts.shape[1])).astype(starts.dtype)
         steps, first = step_size * jnp.exp(_STEP_SPREAD * normals[0]), normals[1:]
 
-        def leapfrog(_: Array, state: tuple[tuple[Array, ...], Array]) -> tuple[tuple, Array]:
+        def leapfrog(_: Array, state: tuple[_Site, Array]) -> tuple[_Site, Array]:
             (points, _, slopes), momenta = state
             points, momenta = _drift(walls, axes, points, momenta + steps / 2 * slopes, steps)
             there = at(points)
-            return there, momenta + steps / 2 * there[2]
+            return there, momenta + steps / 2 * there.slopes
 
         end, last = xp.repeat(_LEAPFROGS, leapfrog, (start, first))
-        gain = end[1] - start[1] + (squared_norms(first) - squared_norms(last)) / 2
+        gain = end.values - start.values + (squared_norms(first) - squared_norms(last)) / 2
         moves = jnp.log(xp.uniform(xp.fold_in(key, 0), gain.shape)) < gain
-        moves &= is_within & jnp.isfinite(end[0]).all(axis=0)
+        moves &= is_within & jnp.isfinite(end.points).all(axis=0)
         return xp.each_where(moves, end, start), moves
 
     start = at(starts)
     end, moves = jax.lax.scan(trajectory, start, xp.split_key(key, _TRAJECTORIES))
-    return end[0], start[1] - end[1], moves.mean(axis=0, dtype=starts.dtype)
+    return end.points, start.values - end.values, moves.mean(axis=0, dtype=starts.dtype)

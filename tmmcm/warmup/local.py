@@ -12,6 +12,7 @@ from tmmcm.kernels.batched import Walkers, propose_moves, settle_moves
 from tmmcm.kernels.moves import DRAW, GLIDE, Move
 from tmmcm.maps.bounds import Located
 from tmmcm.proposals.screened import Proposal
+from tmmcm.proposals.surrogate import Surrogate
 from tmmcm.types import AnyArray
 from tmmcm.warmup.cover import NUM_FITTED
 from tmmcm.warmup.plan import Plan
@@ -93,17 +94,17 @@ def _taught(key: AnyArray, state: Walk, num_entries: AnyArray, record: Record) -
     ages = xp.arange(min((num_entries + 1) // 2, max(_RECENT // count, 1)))
     recent = xp.moveaxis(state.history[(num_entries - 1 - ages) % room], 0, -1).reshape(rows, -1)
     points, weights = recent[:-1], xp.ones(recent.shape[1]) / recent.shape[1]
+    assert proposal.screen is not None
+    old, seen = proposal.screen.surrogate, (record.points.T, record.values, record.exists)
 
-    def teach() -> Proposal:
-        assert proposal.screen is not None
-        seen, shape = (record.points.T, record.values, record.exists), fit_gaussian(points, weights)
-        typical = xp.median(recent[-1])
-        surrogate = fit_surrogate(key, proposal.screen.surrogate, *seen, shape, typical, _LESSON)
-        chosen = xp.choice(key, weights, proposal.moves.population.shape[1])
-        moves = proposal.moves._replace(population=points[:, chosen])
-        return replace(proposal, screen=replace(proposal.screen, surrogate=surrogate), moves=moves)
+    def teach() -> Surrogate:
+        shape, typical = fit_gaussian(points, weights), xp.median(recent[-1])
+        return fit_surrogate(key, old, *seen, shape, typical, _LESSON)
 
-    return state._replace(proposal=xp.attempt(teach, proposal)[0])
+    screen = replace(proposal.screen, surrogate=xp.attempt(teach, old)[0])
+    chosen = xp.choice(key, weights, proposal.moves.population.shape[1])
+    moves = proposal.moves._replace(population=points[:, chosen])
+    return state._replace(proposal=replace(proposal, screen=screen, moves=moves))
 
 
 def _for_walking(proposal: Proposal, glides: bool) -> Proposal:
