@@ -13,6 +13,7 @@ from tmmcm.driver import chains
 START = np.zeros(2)
 
 
+@pytest.mark.slow
 def test_local_moves_keep_batches_wide():
     widths = []
     model = tmmcm.black_box(lambda x: widths.append(len(x)) or banana(x.T), vectorized=True)

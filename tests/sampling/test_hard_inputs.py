@@ -214,6 +214,7 @@ def blow_up(a):
     return jnp.where(diffrax.is_successful(solution.result), normal((a - 0.5) / 0.3), jnp.nan)
 
 
+@pytest.mark.slow
 def test_ode_blow_ups_are_counted_rejections():
     with pytest.warns(tmmcm.SamplingWarning, match="rejected"):
         result = tmmcm.sample(KEY, blow_up, 0.5, max_evaluations=5000)

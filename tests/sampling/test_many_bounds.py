@@ -1,8 +1,10 @@
 """Posteriors with too many bounded parameters for all to have walls, and starts on a bound."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from blackjax.util import run_inference_algorithm
 from scipy import stats
 
 import tmmcm
@@ -30,13 +32,13 @@ def run(model=ridge, **options):
     return tmmcm.sample(0, model, START, **options)
 
 
-def assert_ridge(result):
-    a, b, c = np.moveaxis(result.samples, -1, 0)
+def assert_ridge(samples, logdensity):
+    a, b, c = np.moveaxis(samples, -1, 0)
     assert_standard_normal((a + b - 1) / WIDTH)
     for level in (-1.8, 0, 2.8):
         assert_mean(a < level, (level + 2) / 5)
     assert_mean(c < -4, (1 - np.exp(-1)) / (1 - np.exp(-8)))
-    np.testing.assert_allclose(result.logdensity, ridge(result.samples.T).T, atol=1e-3)
+    np.testing.assert_allclose(logdensity, ridge(samples.T).T, atol=1e-3)
 
 
 @pytest.mark.parametrize("source", ["climb", "prior", "initial_map"])
@@ -48,7 +50,7 @@ def test_the_parameters_of_a_ridge_get_walls(crowded, source):
     }[source]()
     result = run(lambda x: ridge(jnp.asarray(x)) + 3 * np.log(8) * (source == "prior"), **options)
     assert result.converged and result.proposal.box.is_walled.tolist() == [True, True, False]
-    assert_ridge(result)
+    assert_ridge(result.samples, result.logdensity)
     assert_evidence(result, RIDGE_LOG_INTEGRAL)
 
 
@@ -70,7 +72,7 @@ def test_a_run_resumes_in_the_coordinates_that_it_chose(crowded, tmp_path):
             run(tmmcm.black_box(interrupted), checkpoint=tmp_path / "run")
     resumed = run(tmmcm.black_box(interrupted), checkpoint=tmp_path / "run")
     np.testing.assert_array_equal(resumed.samples, run(tmmcm.black_box(ridge)).samples)
-    assert_ridge(resumed)
+    assert_ridge(resumed.samples, resumed.logdensity)
 
 
 @pytest.mark.parametrize("most_walled", [0, 12], ids=["logits", "walls"])
@@ -87,3 +89,18 @@ def test_a_narrow_mode_is_kept_when_the_start_lies_on_its_bounds(monkeypatch, mo
     result = tmmcm.sample(0, fits, start, bounds=(-5, 3), explore=False, surrogate=False)
     assert_mean(abs(result.samples[..., 2:]).max(axis=-1) < 0.05, 0.9)
     assert_evidence(result, np.log(64))
+
+
+@pytest.mark.slow
+def test_the_jitted_warm_up_gives_walls_too(crowded):
+    def fit(key):
+        warmup = tmmcm.auto_adaptation(ridge, bounds=(-5, 3), explore=False, surrogate=False)
+        (state, parameters), info = warmup.run(key, START, 4000)
+        kernel = tmmcm.auto(ridge, **parameters)
+        states = run_inference_algorithm(key, kernel, 8000, initial_state=state)[1][0]
+        return states, parameters["proposal"].box.is_walled, info
+
+    with jax.enable_x64(False):
+        states, is_walled, info = jax.device_get(jax.jit(fit)(jax.random.key(0)))
+    assert info.succeeded and is_walled.tolist() == [True, True, False]
+    assert_ridge(states.position[None], states.logdensity[None])

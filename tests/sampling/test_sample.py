@@ -54,6 +54,7 @@ def test_every_kernel_is_right_and_keeps_to_the_ceiling(kernel):
     assert abs(result.log_evidence - BANANA_LOG_INTEGRAL) < 4.5 * result.log_evidence_error < 1
 
 
+@pytest.mark.slow
 def test_the_default_turns_to_local_moves_when_independent_ones_do_not_pay(monkeypatch):
     monkeypatch.setattr(rounds, "chain_efficiency", lambda _: np.float64(1e-5))
     result = tmmcm.sample(KEY, banana, START, max_evaluations=40_000, surrogate=False)
@@ -139,6 +140,7 @@ def test_command_line(tmp_path):
     assert (tmp_path / "bod.png").stat().st_size > 10_000
 
 
+@pytest.mark.slow
 def test_divergences_of_nuts_are_counted_and_reach_arviz():
     def cliff(x):
         return -0.5 * jnp.sum(x**2) - 1e7 * jnp.maximum(x[0] - 0.5, 0) ** 2

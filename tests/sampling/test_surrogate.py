@@ -96,6 +96,7 @@ def branching_run(monkeypatch):
         return tmmcm.sample(0, banana, START, max_evaluations=2400, num_samples=125, surrogate=True)
 
 
+@pytest.mark.slow
 def test_a_run_whose_last_scouts_find_nothing_keeps_its_mixture(monkeypatch):
     usual = screened_run().proposal.mixture  # Cached, so it must not be made under a patch.
     monkeypatch.setattr("tmmcm.warmup.reinforce.is_believed", lambda *_: False)
@@ -122,6 +123,7 @@ def test_a_warm_up_that_keeps_branching_runs_longer_is_reinforced_and_says_so(
     assert abs(weights.mean() - 1) < 4 * stats.sem(weights) < 0.03
 
 
+@pytest.mark.slow
 def test_a_network_that_stays_surprised_grows_and_is_stored_whole(monkeypatch, tmp_path):
     usual = screened_run().proposal.screen.surrogate
     monkeypatch.setattr("tmmcm.warmup.guided._PATIENCE", 2)
@@ -235,7 +237,8 @@ def test_a_coarse_model_pays_for_the_warm_up(brief_coarse_warm_up):
 
 
 # With 6, no round on the true model comes upon the tail.
-@pytest.mark.parametrize("seed", [pytest.param(0, marks=pytest.mark.slow), 6])
+@pytest.mark.parametrize("seed", [0, 6])
+@pytest.mark.slow
 def test_a_coarse_model_that_cuts_a_tail_short_is_corrected_there(brief_coarse_warm_up, seed):
     def short(x):
         return banana(x) - 2 * jnp.maximum(x[0] - 0.7, 0) ** 3
@@ -254,10 +257,8 @@ def narrow(x):
     return 25 * banana(x)
 
 
-@pytest.mark.parametrize(
-    ("coarse", "bounds"),
-    [(misleading, None), pytest.param(narrow, (-9, 40), marks=pytest.mark.slow)],
-)
+@pytest.mark.parametrize(("coarse", "bounds"), [(misleading, None), (narrow, (-9, 40))])
+@pytest.mark.slow
 def test_a_poor_coarse_model_leaves_the_answer_right(brief_coarse_warm_up, coarse, bounds):
     result = tmmcm.sample(0, banana, START, bounds=bounds, coarse=coarse, max_evaluations=8000)
     assert result.num_evaluations <= 8000 and result.num_coarse_evaluations > 0

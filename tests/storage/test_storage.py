@@ -42,6 +42,7 @@ print(len(calls))
 """
 
 
+@pytest.mark.slow
 def test_killed_runs_resume_to_the_same_draws(tmp_path):
     path = tmp_path / "run.npz"
 
