@@ -11,6 +11,7 @@ from benchmarks.store import Store
 MOST_SEEDS = {
     "maple": 3,
     "bananas-20": 3,
+    "ridges-20": 3,
     "skewed-40": 1,
     "bananas-50": 1,
     "products-60": 1,

@@ -202,3 +202,21 @@ def peak(dimension: int, offset: float = 0.0) -> Problem:
     marginals = [_normal_mixture([0.6, 0.4], [0.0, offset], [1.0, 0.1])] * dimension
     name = f"{'side-' if offset else ''}peak-{dimension}"
     return _problem(name, logdensity_fn, marginals, start=1.0, bound=8.0)
+
+
+def ridges(dimension: int) -> Problem:
+    """In a box: pairs of which only the sum is known, and others that are flat or well known."""
+    pairs, bound, total, width = -(-3 * dimension // 10), 4.0, 2.0, 0.05
+
+    def logdensity_fn(position: Array) -> Array:
+        sums, known = position[:pairs] + position[pairs : 2 * pairs], position[2 * pairs :: 2]
+        return jnp.sum(norm.logpdf(sums, total, width)) + jnp.sum(norm.logpdf(known, 0.0, 0.1))
+
+    spacing = 1e-3
+    a = np.arange(spacing / 2 - bound, bound, spacing)
+    over_b = special.ndtr((a + bound - total) / width) - special.ndtr((a - bound - total) / width)
+    summand, flat = (_normal_mixture(weights, a, spacing / 2) for weights in (over_b, 1.0))
+    others = (dimension - 2 * pairs) // 2
+    marginals = [summand] * 2 * pairs + [_normal_mixture(1.0, 0.0, 0.1), flat] * others
+    log_integral = float(pairs * np.log(over_b.sum() * spacing) + others * np.log(2 * bound))
+    return _problem(f"ridges-{dimension}", logdensity_fn, marginals, log_integral, bound=bound)

@@ -53,7 +53,7 @@ def test_a_glide_between_close_walls_is_in_detailed_balance_unless_its_ratio_is_
 def test_where_fresh_draws_do_not_pay_the_walkers_learn_to_glide(monkeypatch, has_x64):
     monkeypatch.setattr(rounds, "chain_efficiency", lambda _: np.float64(1e-5))
     monkeypatch.setattr(rounds, "needs_surrogate", lambda *_: np.False_)
-    with jax.enable_x64(has_x64):
+    with jax.enable_x64(has_x64), pytest.warns(tmmcm.SamplingWarning, match="walkers moved on"):
         result = tmmcm.sample(0, banana, np.zeros(2), max_evaluations=12_000)
     moves, surrogate = result.proposal.moves, result.proposal.screen.surrogate
     assert result.kernel == "local" and moves.has_glides

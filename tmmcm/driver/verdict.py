@@ -31,6 +31,10 @@ _FRAYED_CAVEAT = (
     "the region that it reached, and the 1% and 99% quantiles may be off. More evaluations "
     "follow them further."
 )
+_GLIDING_CAVEAT = (
+    "Fresh draws did not pay, so walkers moved on from the heaviest ones, and the run speaks only "
+    "for the region that it reached. Compare the draws between keys."
+)
 _MOST_NAMED = 3
 _MAX_WALKER_RHAT = 1.05  # Walkers are many and short. At this, each holds some ten effective draws.
 _HEAVY_TAIL = 0.7  # A tail index of the weights past which their mean converges too slowly.
@@ -184,6 +188,8 @@ def judge(
         caveat = _UNCONFIRMED_CAVEAT
     elif has_searched and not doubts.is_rugged and sampler.testimony.num_modes >= SEVERAL_MODES:
         caveat = _MODES_CAVEAT.format(int(sampler.testimony.num_modes))
+    if sampler.proposal.moves.has_glides:
+        caveat = caveat or _GLIDING_CAVEAT
     if sampler.testimony.is_frayed and not sampler.testimony.is_open:
         caveat = " ".join(filter(None, [caveat, _FRAYED_CAVEAT]))
     errors = float(evidence.error), float(doubts.evidence_error), 2 * _heavy_share(sampler)

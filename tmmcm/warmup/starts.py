@@ -19,11 +19,8 @@ STRANDED = 7.0  # A log weight this far above the mean marks mass that the propo
 _SCALES = (0.3, 1.0, 0.1)  # With the bounds taken away, the first is 30% of a positive parameter.
 _CLOSER = 30  # How much the scale shrinks when a climb has left its start's mass behind.
 _LEAST_SCALE = 1e-6
-_BRIEF_STEPS, _LONG_STEPS = (
-    40,
-    100,
-)  # Of all climbs, by the end of a second look; and added to that.
-_TOWERING = 12.0  # Nats.
+_BRIEF_STEPS = 40  # Of all the climbs, by the end of a second look.
+_LOST, _LONG_STEPS = 12.0, 100  # Nats above every summit; and the further steps for such a start.
 _INSET = 0.01  # Of a bound's size, or of the width if that is less.
 _SPARE_SHARE = 0.1  # Of warm-up, for climbs that may well find nothing new.
 
@@ -96,7 +93,7 @@ def climb_from_starts(
         # On a thin, curved ridge a start always seems stranded, so a second look is kept brief.
         is_retry = state.scales[index] <= _SCALES[0]
         # But one that towers over every summit has been lost, and its mass takes long to unfold.
-        is_lost = log_targets[index] > xp.fmax(summits.height, -np.inf).max() + _TOWERING
+        is_lost = log_targets[index] > xp.fmax(summits.height, -np.inf).max() + _LOST
         brief = max(spare, _BRIEF_STEPS * plan.climb_size)
         own_limit = xp.where(is_lost, brief + _LONG_STEPS * plan.climb_size, brief)
         own_limit = xp.where(is_retry, xp.minimum(own_limit, limit), limit)
