@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from tmmcm.proposals.screened import Proposal, Screen
 from tmmcm.warmup import pace
 from tmmcm.warmup.plan import Plan
 from tmmcm.warmup.rounds import Learned
@@ -49,3 +50,20 @@ def test_only_a_frontier_full_of_surprises_gets_the_reserve(
 def test_a_reserve_that_is_begun_outlasts_a_dip(dips_at, dips_to, end):
     spent, _ = course(lambda spent: 0.15 if spent < dips_at else dips_to, lambda _: 0.001)
     assert abs(spent - end) <= pace.round_size(PLAN)
+
+
+@pytest.mark.parametrize(
+    ("dimension", "efficiency", "hands_over"),
+    [(22, 0.02, True), (22, 0.06, False), (12, 0.02, False)],
+)
+def test_a_poor_screen_hands_over_to_the_walkers_only_in_many_dimensions(
+    dimension, efficiency, hands_over
+):
+    plan, screened = PLAN._replace(dimension=dimension), Screen(None, 0.0, -3.0, 0.0)
+    proposal, finds = Proposal(None, None, screened, 1.0, None), np.zeros(2)
+    learned = Learned(proposal, None, None, np.full(4, efficiency), 0, 0, *finds)
+    early, late = (
+        pace.goes_on(plan, learned, pace.Pace(20_000, count, np.False_), np.int64(30_000), False)
+        for count in (9, 10)
+    )
+    assert early and late != hands_over

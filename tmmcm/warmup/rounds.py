@@ -185,10 +185,10 @@ def needs_surrogate(plan: Plan, learned: Learned) -> AnyArray:
 def prefers_local_moves(plan: Plan, learned: Learned) -> AnyArray:
     # About what a random walk makes of a rough map: little, and less with every dimension.
     their_efficiency = min(0.001 + 4e-4 * plan.dimension, 0.4 / plan.dimension)
-    if (screen := learned.proposal.screen) is not None and not plan.is_small:
+    if plan.dimension > GLIDES_FROM and not plan.is_small and (screen := learned.proposal.screen):
         # In many dimensions, a screen's rounds look far better than its kept draws turn out.
         of_glides = min(_GLIDES_BAR[0] * (plan.dimension - GLIDES_FROM), _GLIDES_BAR[1])
-        their_efficiency += max(of_glides, 0) * (screen.log_floor < 0)
+        their_efficiency += of_glides * (screen.log_floor < 0)
     is_hopeless = learned.efficiencies.max() < their_efficiency
     return is_hopeless if plan.local_moves is None else (is_hopeless | True) & plan.local_moves
 
