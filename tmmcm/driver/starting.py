@@ -52,8 +52,7 @@ def search_base(explore: Any, description: Description, box: Box, words: list[in
     if draws is None:
         return Base(box, None, _is_box(description))
     points = _unbounded(box, draws, source)
-    gaussian = fit_gaussian(points, np.full(points.shape[1], 1 / points.shape[1]))
-    return Base(box, Prior(points, gaussian), False)
+    return Base(box, Prior(points, fit_gaussian(points)), False)
 
 
 def draws_of_map(

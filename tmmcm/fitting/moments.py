@@ -46,9 +46,12 @@ class Gaussian:
         return Affine(self.mean, self._inverse_factor(), self.factor, log_det)
 
 
-def fit_gaussian(points: AnyArray, weights: AnyArray) -> Gaussian:
-    """For columns whose weights sum to 1. By QR, so that a thin ridge survives rounding."""
-    xp, mean = namespace(points), points @ weights
+def fit_gaussian(points: AnyArray, weights: AnyArray = None) -> Gaussian:
+    """For columns whose weights sum to 1, or are equal. By QR, so that a thin ridge survives
+    rounding."""
+    xp, count = namespace(points), points.shape[1]
+    weights = xp.ones(count) / count if weights is None else weights
+    mean = points @ weights
     root = xp.linalg.qr(((points - mean[:, None]) * xp.sqrt(weights)).T, mode="r")
     if len(root) < len(points):
         raise np.linalg.LinAlgError("There are fewer points than dimensions.")

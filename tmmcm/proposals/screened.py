@@ -54,6 +54,10 @@ class Moves(NamedTuple):
     def has_glides(self) -> bool:
         return len(self.step_sizes) > 2
 
+    def with_population(self, key: AnyArray, points: AnyArray, weights: AnyArray) -> "Moves":
+        chosen = namespace(key).choice(key, weights, self.population.shape[1])
+        return self._replace(population=points[:, chosen])
+
 
 class Batch(NamedTuple):
     located: Located

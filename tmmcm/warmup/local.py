@@ -68,21 +68,25 @@ def _tuned(state: Walk, move: Move, moved: Walkers, is_accepted: AnyArray) -> Wa
     return state._replace(proposal=replace(state.proposal, moves=moves), travel=travel)
 
 
+def _columns(entries: AnyArray) -> AnyArray:
+    """Those of the history, walker after walker."""
+    return namespace(entries).moveaxis(entries, 0, -1).reshape(entries.shape[1], -1)
+
+
 def _refitted(key: AnyArray, state: Walk, num_entries: AnyArray, stride: int) -> Walk:
     xp, proposal, (room, rows, count) = namespace(key), state.proposal, state.history.shape
     # A fit takes its points to be independent, so it gets them no closer than they nearly are.
     steps_to_forget = (rows - 1) * state.travel[1].sum() / (2 * state.travel[0].sum() + 1e-20)
     gap = xp.clip(steps_to_forget / stride, 1, xp.maximum(num_entries // 4, 1)).astype(int)
     is_used = (xp.arange(room) < num_entries) & (xp.arange(room) % gap == 0)
-    columns = xp.moveaxis(state.history, 0, -1).reshape(rows, -1)
-    columns, weights = xp.among(xp.tile(is_used, count), columns, 1.0 * xp.tile(is_used, count))
+    is_used = xp.tile(is_used, count)
+    columns, weights = xp.among(is_used, _columns(state.history), 1.0 * is_used)
     sample = Sample(columns[:-1], weights / weights.sum(), columns[-1])
     is_ample, least = weights.sum() > 10 * rows, weights.sum() / 4
 
     def refit(old: Proposal) -> Proposal:
         mixture = refit_all(key, old.mixture, sample, least, NUM_FITTED // 2)[0]
-        chosen = xp.choice(key, sample.weights, old.moves.population.shape[1])
-        moves = old.moves._replace(population=sample.points[:, chosen])
+        moves = old.moves.with_population(key, sample.points, sample.weights)
         return replace(old, mixture=mixture, moves=moves)
 
     return state._replace(proposal=xp.when(is_ample, refit, proposal))
@@ -90,20 +94,19 @@ def _refitted(key: AnyArray, state: Walk, num_entries: AnyArray, stride: int) ->
 
 def _taught(key: AnyArray, state: Walk, num_entries: AnyArray, record: Record) -> Walk:
     """The surrogate learns the places that the walkers have reached, so that they glide on."""
-    xp, proposal, (room, rows, count) = namespace(key), state.proposal, state.history.shape
+    xp, proposal, (room, _, count) = namespace(key), state.proposal, state.history.shape
     ages = xp.arange(min((num_entries + 1) // 2, max(_RECENT // count, 1)))
-    recent = xp.moveaxis(state.history[(num_entries - 1 - ages) % room], 0, -1).reshape(rows, -1)
+    recent = _columns(state.history[(num_entries - 1 - ages) % room])
     points, weights = recent[:-1], xp.ones(recent.shape[1]) / recent.shape[1]
     assert proposal.screen is not None
     old, seen = proposal.screen.surrogate, (record.points.T, record.values, record.exists)
 
     def teach() -> Surrogate:
-        shape, typical = fit_gaussian(points, weights), xp.median(recent[-1])
+        shape, typical = fit_gaussian(points), xp.median(recent[-1])
         return fit_surrogate(key, old, *seen, shape, typical, _LESSON)
 
     screen = replace(proposal.screen, surrogate=xp.attempt(teach, old)[0])
-    chosen = xp.choice(key, weights, proposal.moves.population.shape[1])
-    moves = proposal.moves._replace(population=points[:, chosen])
+    moves = proposal.moves.with_population(key, points, weights)
     return state._replace(proposal=replace(proposal, screen=screen, moves=moves))
 
 
@@ -152,6 +155,7 @@ def walk(
     def goes_on(state: Walk, record: AnyArray) -> AnyArray:
         return (record.spent + count <= limit) & (state.num_steps * count < 20 * plan.most)
 
-    history, travel = xp.zeros((room, plan.dimension + 1, count)), xp.zeros((2, GLIDE + glides))
-    start = Walk(_for_walking(proposal, glides), walkers, history, xp.zeros((), int), travel)
+    proposal, history = _for_walking(proposal, glides), xp.zeros((room, plan.dimension + 1, count))
+    travel = xp.zeros((2, len(proposal.moves.shares)))
+    start = Walk(proposal, walkers, history, xp.zeros((), int), travel)
     return Stage("walk", goes_on, ask, tell), start

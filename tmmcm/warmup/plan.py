@@ -80,6 +80,11 @@ class Plan(NamedTuple):
         return _FINDING_SHARE * self.most
 
     @property
+    def climbing_limit(self) -> float:
+        """For the climbs from the starts, which must leave room for a search."""
+        return self.finding_limit - 2 * self.search_allowance
+
+    @property
     def searching_limit(self) -> float:
         """For a second search, and the climbs after the first probe."""
         return _FIXED_SEARCH_SHARE * self.most if self.is_fixed else self.finding_limit

@@ -182,15 +182,20 @@ def needs_surrogate(plan: Plan, learned: Learned) -> AnyArray:
     )
 
 
-def prefers_local_moves(plan: Plan, learned: Learned) -> AnyArray:
+def is_hopeless(plan: Plan, learned: Learned) -> AnyArray:
+    """Whether fresh draws do worse than local moves would."""
     # About what a random walk makes of a rough map: little, and less with every dimension.
     their_efficiency = min(0.001 + 4e-4 * plan.dimension, 0.4 / plan.dimension)
     if plan.dimension > GLIDES_FROM and not plan.is_small and (screen := learned.proposal.screen):
         # In many dimensions, a screen's rounds look far better than its kept draws turn out.
         of_glides = min(_GLIDES_BAR[0] * (plan.dimension - GLIDES_FROM), _GLIDES_BAR[1])
         their_efficiency += of_glides * (screen.log_floor < 0)
-    is_hopeless = learned.efficiencies.max() < their_efficiency
-    return is_hopeless if plan.local_moves is None else (is_hopeless | True) & plan.local_moves
+    return learned.efficiencies.max() < their_efficiency
+
+
+def prefers_local_moves(plan: Plan, learned: Learned) -> AnyArray:
+    is_needed = is_hopeless(plan, learned)
+    return is_needed if plan.local_moves is None else (is_needed | True) & plan.local_moves
 
 
 def begin(plan: Plan, proposal: Proposal) -> Learned:

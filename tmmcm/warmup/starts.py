@@ -13,7 +13,7 @@ from tmmcm.types import AnyArray
 from tmmcm.warmup.climb import around, climb
 from tmmcm.warmup.plan import Plan
 from tmmcm.warmup.stage import Record, Runner
-from tmmcm.warmup.summits import MAX_SUMMITS, Summit, no_summits, with_summit
+from tmmcm.warmup.summits import MAX_SUMMITS, Summit, greatest_height, no_summits, with_summit
 
 STRANDED = 7.0  # A log weight this far above the mean marks mass that the proposal lacks.
 _SCALES = (0.3, 1.0, 0.1)  # With the bounds taken away, the first is 30% of a positive parameter.
@@ -52,8 +52,8 @@ def _expected(summits: Summit, points: AnyArray) -> AnyArray:
 
 
 def _off_bounds(box: Box, starts: Walkers) -> tuple[AnyArray, AnyArray]:
-    """Points and log targets. A best fit often lies on a bound, where a logit has so little volume
-    that a climb would never get out, and the start would count for nothing."""
+    """Points, and log targets without the walls' part. A best fit often lies on a bound, with so
+    little volume that a climb would never get out, and the start would count for nothing."""
     located, log_targets = starts
     xp, width = namespace(log_targets), box.upper - box.lower
     above, below = (_INSET * xp.minimum(width, abs(bound)) for bound in (box.lower, box.upper))
@@ -72,7 +72,7 @@ def climb_from_starts(
     starts, log_targets = _off_bounds(box, given)
     xp, count = namespace(key), len(log_targets)
     starts, log_targets = entry((starts, log_targets), (..., xp.argsort(-log_targets)))
-    limit = plan.finding_limit - 2 * plan.search_allowance
+    limit = plan.climbing_limit
     spare = _SPARE_SHARE * min(plan.most, plan.usual) * (not plan.is_small)
     num_tries = count + (len(_SCALES) - 1) * (not plan.searches)
 
@@ -93,7 +93,7 @@ def climb_from_starts(
         # On a thin, curved ridge a start always seems stranded, so a second look is kept brief.
         is_retry = state.scales[index] <= _SCALES[0]
         # But one that towers over every summit has been lost, and its mass takes long to unfold.
-        is_lost = log_targets[index] > xp.fmax(summits.height, -np.inf).max() + _LOST
+        is_lost = log_targets[index] > greatest_height(summits) + _LOST
         brief = max(spare, _BRIEF_STEPS * plan.climb_size)
         own_limit = xp.where(is_lost, brief + _LONG_STEPS * plan.climb_size, brief)
         own_limit = xp.where(is_retry, xp.minimum(own_limit, limit), limit)

@@ -32,10 +32,6 @@ def _on_ridges(box: Box, gaussian: Gaussian, scales: AnyArray) -> AnyArray:
     return is_tied & (is_tied & (ties * scales / 2 > _BENT)).any()
 
 
-def _gaussian_of(points: AnyArray) -> Gaussian:
-    return fit_gaussian(points, np.full(points.shape[1], 1 / points.shape[1]))
-
-
 def _carried(old: Box, new: Box, points: AnyArray) -> AnyArray:
     """The same positions in other coordinates, or zeros where rounding has left none."""
     xp, moved = namespace(points), new._forward(old._inverse(points)[0])[0]
@@ -64,7 +60,7 @@ def _rebased(
     box = with_walls(old.lower, old.upper, is_walled)
     if prior:
         points = _carried(old, box, prior.points)
-        prior = Prior(points, _gaussian_of(points))
+        prior = Prior(points, fit_gaussian(points))
     best = Walkers(old.locate(record.highest.point[:, None]), record.highest.log_target[None])
     best = entry(_carried_walkers(box, best), (..., 0))
     record = record._replace(
@@ -80,7 +76,7 @@ def straighten_by_draws(
     # Unlike a climb's points they span the whole ridge, whose bend would hide how thin it is.
     box = base.box
     straight = _carried(box, with_walls(box.lower, box.upper, box.has_logit), draws)
-    if not (is_walled := _on_ridges(box, _gaussian_of(straight), draws.std(axis=1))).any():
+    if not (is_walled := _on_ridges(box, fit_gaussian(straight), draws.std(axis=1))).any():
         return base, starts, draws, record
     new, starts, record = _rebased(base, is_walled, starts, record)
     return new, starts, _carried(base.box, new.box, draws), record
@@ -104,8 +100,7 @@ def straighten(
         gaussians = xp.tabulate(
             lambda i: _carried_gaussian(base.box, new.box, entry(summits.gaussian, i)), MAX_SUMMITS
         )
-        limit = plan.finding_limit - 2 * plan.search_allowance
-        limit = xp.minimum(limit, record.spent + _MOST_STEPS * plan.climb_size)
+        limit = xp.minimum(plan.climbing_limit, record.spent + _MOST_STEPS * plan.climb_size)
         stage = climb(plan, new.box, entry(gaussians, 0), limit, patience=_PATIENCE)
         ascent, seen = run(*stage, key, seen)
         found = with_summit(summits._replace(gaussian=gaussians), ascent.summit)

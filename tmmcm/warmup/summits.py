@@ -63,6 +63,10 @@ def no_summits(like: Gaussian, count: int = MAX_SUMMITS) -> Summit:
     return namespace(like.mean).copies(Summit.unweighed(like), count)
 
 
+def greatest_height(summits: Summit) -> AnyArray:
+    return namespace(summits.log_mass).fmax(summits.height, -np.inf).max()
+
+
 def is_heavy(summits: Summit) -> AnyArray:
     return summits.log_mass > summits.log_mass[0] - HEAVY
 

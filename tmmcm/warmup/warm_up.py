@@ -70,7 +70,7 @@ def proposal_like(key: AnyArray, plan: Plan, box: Box, points: AnyArray) -> tupl
     """A proposal fitted to draws from elsewhere, and their Gaussian as its one summit."""
     xp = namespace(key)
     weights = xp.ones(points.shape[1]) / points.shape[1]
-    gaussian = fit_gaussian(points, weights)
+    gaussian = fit_gaussian(points)
     summits = with_summit(no_summits(gaussian), Summit(gaussian, xp.zeros(()), xp.ones((), bool)))
     mixture = cover.completed(cover.blank(summits), summits, xp.zeros(2) + np.nan)
     mixture = refit_maps(key, mixture, Sample(points, weights, 0 * weights), len(weights))[0]
@@ -152,14 +152,14 @@ def conclude(
     choice_key, population_key, walk_key = xp.split_key(key, 3)
     walkers = choose_walkers(choice_key, learned, starts, count)
     weights = temper(learned.last_log_weights, _POPULATION)[0]
-    population = learned.last.located.points[:, xp.choice(population_key, weights, _POPULATION)]
-    moves = learned.proposal.moves
-    moves = xp.choose(xp.isfinite(population).all(), moves._replace(population=population), moves)
+    old = learned.proposal.moves
+    moves = old.with_population(population_key, learned.last.located.points, weights)
+    moves = xp.choose(xp.isfinite(moves.population).all(), moves, old)
     proposal = replace(learned.proposal, moves=moves)
 
     def tune(state: tuple[Proposal, Walkers, Record]) -> tuple[Proposal, Walkers, Record]:
         proposal, walkers, record = state
-        is_needed = rounds.prefers_local_moves(plan._replace(local_moves=None), learned)
+        is_needed = rounds.is_hopeless(plan, learned)
         limit, glides = plan.most, bool(is_needed) and plan.has_surrogate
         if glides:
             limit = np.clip(record.spent + _GLIDING_SHARE * plan.total, limit, limit + plan.reserve)
