@@ -22,10 +22,11 @@ from tmmcm.model.bounds import read_bounds
 from tmmcm.positions import Layout
 from tmmcm.types import LogDensity, PyTree
 from tmmcm.warmup import audit
+from tmmcm.warmup.conclude import conclude
 from tmmcm.warmup.plan import CLIMB_POINTS, SEARCH_FROM, Plan
 from tmmcm.warmup.search import Base
 from tmmcm.warmup.stage import Evaluate, Record, Stage, take_step
-from tmmcm.warmup.warm_up import conclude, find_and_learn
+from tmmcm.warmup.warm_up import find_and_learn
 
 _BATCH_SIZE = 16
 _LEAST_STEPS = 8  # Of a climb, which is the least that can learn anything.

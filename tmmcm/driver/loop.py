@@ -22,9 +22,10 @@ from tmmcm.model.unbounded import UnboundedModel
 from tmmcm.storage.checkpoint import Checkpoint
 from tmmcm.types import AnyArray, HostArray
 from tmmcm.warmup.coarse import learn_from_coarse
+from tmmcm.warmup.conclude import conclude
 from tmmcm.warmup.search import Base
 from tmmcm.warmup.stage import Record, Stage
-from tmmcm.warmup.warm_up import conclude, find_and_learn
+from tmmcm.warmup.warm_up import find_and_learn
 
 _LONGEST_STRETCH = 16_384  # Evaluations.
 _STRETCH_SHARE = 0.125  # Of a black box's calls so far. A pool waits for each stretch's slowest.

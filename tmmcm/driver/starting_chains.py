@@ -11,8 +11,8 @@ from tmmcm.kernels.metropolis import State
 from tmmcm.kernels.needs import declared_kernels, needs_of
 from tmmcm.model.unbounded import UnboundedModel
 from tmmcm.types import HostArray
+from tmmcm.warmup.conclude import Outcome
 from tmmcm.warmup.plan import Plan
-from tmmcm.warmup.warm_up import Outcome
 
 _GAIN = 0.05
 _BRIEF_TUNING = 0.03  # Of the run: enough for a step size.

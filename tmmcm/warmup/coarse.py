@@ -13,13 +13,14 @@ from tmmcm.kernels.batched import Walkers
 from tmmcm.maps.bounds import Box
 from tmmcm.proposals.surrogate import Surrogate
 from tmmcm.types import HostArray
+from tmmcm.warmup.conclude import Findings
 from tmmcm.warmup.guided import LAST_REACH, guide
 from tmmcm.warmup.plan import Plan
 from tmmcm.warmup.rounds import Learned
 from tmmcm.warmup.search import Base
 from tmmcm.warmup.stage import Evaluate, Record, Runner, log_targets_of
 from tmmcm.warmup.testimony import Testimony
-from tmmcm.warmup.warm_up import Findings, find_and_learn
+from tmmcm.warmup.warm_up import find_and_learn
 
 # For each dimension: the run that is planned for, and the most that warm-up may take.
 _COARSE_BUDGET, _FINE_BUDGET = (3000, 2000), (300, 150)
@@ -84,7 +85,7 @@ def learn_from_coarse(
             "`coarse` is not finite at the start. It must approximate the log density."
         )
     base = base._replace(may_change=False)  # The two models' records must share their coordinates.
-    rough, summits, testimony, _ = _learn_widely(runner(coarse), coarse_key, plan, base, walkers)
+    rough, summits, testimony, _, _ = _learn_widely(runner(coarse), coarse_key, plan, base, walkers)
 
     total, most = (size * max(dimension, 2) for size in _FINE_BUDGET)
     most = record.spent + min(most, plan.most / 2)

@@ -15,7 +15,7 @@ from tmmcm.warmup.climb import climb
 from tmmcm.warmup.plan import Plan
 from tmmcm.warmup.search import Base, Prior
 from tmmcm.warmup.stage import Highest, Record, Runner
-from tmmcm.warmup.summits import MAX_SUMMITS, Summit, with_summit
+from tmmcm.warmup.summits import MAX_SUMMITS, TOWERING, Summit, with_summit
 
 # A parameter's standard deviation, over what is left of it given the others. Noise reaches 2.
 _TIED = 2.5
@@ -91,19 +91,31 @@ def straighten(
     summits: Summit,
     record: Record,
 ) -> tuple[Base, Walkers, Summit, Record]:
-    """If the heaviest summit lies on a bent ridge, change the coordinates and climb on."""
-    xp, top = namespace(key), entry(summits.gaussian, 0)
-    is_walled = _on_ridges(base.box, top, top.scales)
+    """If the heaviest summit lies on a bent ridge, change the coordinates and climb on. So too for
+    one that towers over it: the bend hides most of its mass, so a plain may seem to outweigh it."""
+    xp, heights = namespace(key), namespace(key).fmax(summits.height, -np.inf)
+    tallest = xp.argmax(heights)
+    top, tall = entry(summits.gaussian, 0), entry(summits.gaussian, tallest)
+    of_top, of_tall = (_on_ridges(base.box, one, one.scales) for one in (top, tall))
+    of_tall &= heights[tallest] > heights[0] + TOWERING
+    is_walled = of_top | of_tall
 
     def change(_: tuple) -> tuple[Box, Prior | None, Walkers, Summit, Record]:
         new, moved, seen = _rebased(base, is_walled, starts, record)
         gaussians = xp.tabulate(
             lambda i: _carried_gaussian(base.box, new.box, entry(summits.gaussian, i)), MAX_SUMMITS
         )
-        limit = xp.minimum(plan.climbing_limit, record.spent + _MOST_STEPS * plan.climb_size)
-        stage = climb(plan, new.box, entry(gaussians, 0), limit, patience=_PATIENCE)
-        ascent, seen = run(*stage, key, seen)
-        found = with_summit(summits._replace(gaussian=gaussians), ascent.summit)
+
+        def climb_on(number: AnyArray, sofar: tuple[Summit, Record]) -> tuple[Summit, Record]:
+            found, seen = sofar
+            start = entry(gaussians, xp.where(of_tall.any() & (number == 0), tallest, 0))
+            limit = xp.minimum(plan.climbing_limit, seen.spent + _MOST_STEPS * plan.climb_size)
+            stage = climb(plan, new.box, start, limit, patience=_PATIENCE)
+            ascent, seen = run(*stage, xp.where(number == 0, key, xp.fold_in(key, number)), seen)
+            return with_summit(found, ascent.summit), seen
+
+        count, carried = 1 * of_top.any() + of_tall.any(), summits._replace(gaussian=gaussians)
+        found, seen = xp.repeat(count, climb_on, (carried, seen))
         return new.box, new.prior, moved, found, seen
 
     same = base.box, base.prior, starts, summits, record

@@ -13,6 +13,7 @@ MAX_SUMMITS = 8
 SEVERAL_MODES = 3
 SAME_MASS = 5.0  # Nats by which two rough masses may differ and yet be of the same region.
 HEAVY = 4.0  # Nats below the heaviest summit, within which one counts as a mode.
+TOWERING = 12.0  # Nats of density above a summit, from which a point may belong to a better fit.
 _APART = 4.5  # Standard deviations of each of two summits. Those on one ridge are mostly closer.
 _NEGLIGIBLE = 12.0  # Nats below the heaviest summit.
 
