@@ -220,3 +220,37 @@ def ridges(dimension: int) -> Problem:
     marginals = [summand] * 2 * pairs + [_normal_mixture(1.0, 0.0, 0.1), flat] * others
     log_integral = float(pairs * np.log(over_b.sum() * spacing) + others * np.log(2 * bound))
     return _problem(f"ridges-{dimension}", logdensity_fn, marginals, log_integral, bound=bound)
+
+
+def plain(dimension: int) -> Problem:
+    """In a box: a close fit, of bent ridges and well-known pairs by turns; and a plain of poor
+    fits, on which only the last two coordinates matter."""
+    bound, share, centre, width, spacing = 4.0, 0.2, 2.0, 0.1, 4e-3
+
+    def bent(a: Array, b: Array) -> Array:
+        return norm.logpdf(a, jnp.log10((1 + 10**b) / 2), 0.05)
+
+    def known(a: Array, b: Array) -> Array:
+        return norm.logpdf(a, 0.0, 0.05) + norm.logpdf(b, a / 2, 0.1)
+
+    grid = np.arange(spacing / 2 - bound, bound, spacing)
+    tables = [np.exp(np.asarray(pair(grid[:, None], grid), float)) for pair in (bent, known)]
+    kinds = np.arange(dimension // 2) % 2
+    log_mass = sum(np.log(tables[kind].sum() * spacing**2) for kind in kinds)
+
+    def logdensity_fn(position: Array) -> Array:
+        a, b = position[0::2], position[1::2]
+        close = jnp.sum(jnp.where(kinds, known(a, b), bent(a, b))) - log_mass
+        poor = jnp.sum(norm.logpdf(position[-2:], centre, width))
+        poor -= (dimension - 2) * np.log(2 * bound)
+        return jnp.logaddexp(np.log(1 - share) + close, np.log(share) + poor)
+
+    of_close = [tables[kind].sum(axis=axis) for kind in kinds for axis in (1, 0)]
+    of_poor = [np.ones(len(grid))] * (dimension - 2) + [stats.norm.pdf(grid, centre, width)] * 2
+    marginals = [
+        _normal_mixture(
+            (1 - share) * one / one.sum() + share * other / other.sum(), grid, spacing / 2
+        )
+        for one, other in zip(of_close, of_poor, strict=True)
+    ]
+    return _problem(f"plain-{dimension}", logdensity_fn, marginals, bound=bound)

@@ -18,6 +18,7 @@ from benchmarks.references import maple as maple_reference
         ("two-modes-2", [(-9, 9)] * 2),
         ("side-peak-2", [(-6, 6)] * 2),
         ("ridges-2", [(-4 + 4 / 1500, 4 - 4 / 1500)] * 2),
+        ("plain-2", [(-4 + 4 / 1500, 4 - 4 / 1500)] * 2),
     ],
 )
 def test_shape_references_match_quadrature_of_the_density(name, extent):

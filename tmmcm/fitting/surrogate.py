@@ -35,6 +35,9 @@ class Training(NamedTuple):
     num_steps: AnyArray
     rate: AnyArray
     shortfall: AnyArray  # How much more it costs to be too low, which loses mass and not a draw.
+    lowest: AnyArray = (
+        np.inf
+    )  # A log density below the usual one, down to which errors count fully.
 
 
 class _Data(NamedTuple):
@@ -44,6 +47,7 @@ class _Data(NamedTuple):
     depth: Array  # Nats below the offset, past which values are squashed.
     size: Array  # The number of points that these were drawn from.
     shortfall: Array
+    lift: Array  # How far below the offset the values are measured from.
     anchor: Network | None
 
 
@@ -139,7 +143,7 @@ def _penalty(network: Network, data: _Data) -> Array:
 
 def _loss(network: Network, data: _Data) -> Array:
     predicted, log_odds = network(data.inputs)
-    is_finite = jnp.isfinite(data.values)
+    predicted, is_finite = predicted + data.lift, jnp.isfinite(data.values)
     wanted = _squashed(jnp.where(is_finite, data.values, 0), data.depth)
     errors = _squashed(predicted, data.depth) - wanted
     # An error matters less the farther below the posterior both values lie.
@@ -188,8 +192,9 @@ def fit_surrogate(
     points, values, exists = xp.among(exists, points, values, exists)
     depth = 6 + 2 * dimension**0.5
     exists = exists & (xp.abs(gaussian.whiten(points)).max(axis=0) < _MOST_SPREAD)
-    values = xp.where(values > -np.inf, xp.maximum(values - typical, -1e30), -np.inf)
-    predicted = previous.predict(points) - previous.offset
+    lift = xp.maximum(typical - training.lowest, 0)
+    values = xp.where(values > -np.inf, xp.maximum(values - typical + lift, -1e30), -np.inf)
+    predicted = previous.predict(points) - previous.offset + lift
     emphases = _emphasis(predicted, values)
     weights = exists * xp.where(values > -2 * depth, 1, _FAR_WEIGHT) * emphases
     chosen = resample(pick_key, weights, _NUM_POINTS)
@@ -204,6 +209,7 @@ def fit_surrogate(
         xp.asarray(depth),
         count,
         xp.asarray(training.shortfall),
+        xp.asarray(lift),
         anchor.network if anchor else None,
     )
     data = jax.tree.map(lambda array: array.astype(np.float32), data)

@@ -9,7 +9,6 @@ import jax
 import numpy as np
 
 from tmmcm.arrays import entry, namespace
-from tmmcm.fitting.moments import fit_gaussian
 from tmmcm.fitting.surrogate import Training, blank_surrogate, fit_surrogate, grown
 from tmmcm.fitting.weights import resample, temper
 from tmmcm.maps.affine import Affine
@@ -19,8 +18,10 @@ from tmmcm.proposals.screened import Batch, Screen
 from tmmcm.proposals.surrogate import Surrogate
 from tmmcm.types import AnyArray
 from tmmcm.warmup.finds import MOST_GROWTH, share_grown, with_finds
+from tmmcm.warmup.focus import focus
 from tmmcm.warmup.follow import free_draws, refitted, with_level
 from tmmcm.warmup.frontier import Terrain, num_surveyed, survey
+from tmmcm.warmup.levels import Levels
 from tmmcm.warmup.pace import (
     LEAST_ROUNDS,
     Pace,
@@ -47,7 +48,6 @@ _BRISK_ROUNDS = 6  # Later fits take more and shorter steps, as long ones would 
 # discoveries that still come. That widens a ridge where it is in doubt, and leaves the bulk alone.
 _SHORTFALL, _CAUTION, _BRANCH_CAUTION = (2.0, 60.0), 250.0, 500.0
 _PATIENCE, _BAFFLED = 10, 0.08  # Rounds, and a share of discoveries.
-_ASTRAY = 30.0  # Nats below the posterior.
 _MAP_INTERVAL = 3  # Rounds between fits of the maps, unless the first has ...
 _LEADING_SHARE = 0.5  # ... this share of the mixture, and the budget is small or ...
 _CHEAP_MAPS = 12  # ... there are at most so many dimensions.
@@ -59,6 +59,7 @@ _FIRST_REACH, LAST_REACH = 0.68, 0.1
 _GUARD = 3.5, 0.4  # The last reach, for each share of discoveries that still come, and at most.
 _REINFORCED_REACH = 0.55  # The mixture then has few gaps, so it is the surrogate that would fail.
 _REACH_PER_DIMENSION = 0.15  # At most: a few dimensions have few tails to explore.
+_MOST_FAVOUR = 0.7  # Nats that flattening may give the lower of two levels.
 _NUM_DRAWS = 4096  # From the surrogate, for the next survey to start at.
 _LEAST_RATE = 0.04  # Of draws that pass the screen in a round. Lower costs seconds.
 _LAST_RATES = 0.01, 0.004  # The same for the kept draws: at least, and on a branched posterior.
@@ -81,6 +82,7 @@ class _Round(NamedTuple):
     number: AnyArray
     is_last: AnyArray
     is_branched: AnyArray
+    levels: Levels  # As they were when the stage began.
 
     @property
     def ranges_far(self) -> AnyArray:
@@ -115,7 +117,7 @@ def _training(plan: Plan, learned: Learned, this: _Round, is_anchored: bool) -> 
     doubt = xp.where(this.is_last & is_long, learned.discoveries, 0)
     shortfall = xp.clip(xp.where(this.settles, _BRANCH_CAUTION, _CAUTION) * doubt, *_SHORTFALL)
     rate = xp.where(this.settles, _LAST_BRANCH_RATE, _LEARNING_RATE / care)
-    return Training(effort * steps, effort * rate, shortfall)
+    return Training(effort * steps, effort * rate, shortfall, this.levels.lower)
 
 
 def _trained(
@@ -129,17 +131,10 @@ def _trained(
     """Also returns a frame in which the posterior is about white."""
     xp, learned, screen = namespace(key), state.learned, state.learned.proposal.screen
     assert screen is not None
-    last, is_first = learned.last.located, this.number == 0
-    old, values = screen.surrogate, learned.last_log_targets - last.wall_log_dets
-    # Draws that a mirage has led astray would drag the frame after them.
-    is_near = is_first | (values > old.offset - _ASTRAY)
-    is_near |= is_near.sum() < 4 * len(last.points)
-    log_weights = xp.where(is_near, learned.last_log_weights, -np.inf)
-    weights = temper(log_weights, 0.25 * is_near.sum())[0]
+    old, is_first = screen.surrogate, this.number == 0
 
     def fit() -> tuple[AnyArray, Affine]:
-        gaussian = fit_gaussian(xp.where(weights > 0, last.points, 0), weights)
-        typical = weights @ xp.where(weights > 0, values, 0)
+        gaussian, typical = focus(plan, learned, this.levels, old, is_first)
         previous = xp.choose(is_first, anchor or blank_surrogate(key, gaussian), old)
         if anchor is None and _should_grow(plan, state, previous):
             previous = grown(key, previous)
@@ -195,13 +190,14 @@ def _lead(
     plan: Plan,
     state: Guided,
     record: Record,
+    levels: Levels,
     least_reach: float,
     anchor: Surrogate | None,
 ) -> Guided:
     xp, learned, old = namespace(key), state.learned, state.learned.proposal
     pace = state.pace.after(plan, learned, record.spent)
     is_last = ~goes_on(plan, learned, pace, record.spent, anchor is not None)
-    this = _Round(state.pace.num_rounds, is_last, is_branched(plan, learned))
+    this = _Round(state.pace.num_rounds, is_last, is_branched(plan, learned), levels)
     train_key, fit_key, level_key = xp.split_key(key, 3)
     first_reach = min(_FIRST_REACH, _REACH_PER_DIMENSION * max(plan.dimension, 2))
     guard = xp.minimum(_GUARD[0] * learned.discoveries, _GUARD[1]) * (not plan.is_small)
@@ -209,6 +205,7 @@ def _lead(
     is_on_host = isinstance(key, np.ndarray)  # A traced mixture cannot grow.
     reinforces = is_on_host and is_last and keeps_branching(plan, learned, record.spent)
     reach = xp.maximum(reach, _REINFORCED_REACH if reinforces else least_reach)
+    reach = xp.minimum(reach, _MOST_FAVOUR / xp.maximum(levels.gap, _MOST_FAVOUR))
     screen, frame = _trained(train_key, plan, state, record, this, anchor)
     screen = replace(screen, reach=reach)
     evidence = learned.evidence.estimate
@@ -247,7 +244,7 @@ def guide(
     anchor: Surrogate | None = None,
 ) -> tuple[Stage, Guided]:
     """An `anchor` is the surrogate of a similar density, to be adjusted and not learned anew."""
-    xp, count = namespace(learned.efficiencies), num_draws(plan)
+    xp, count, levels = namespace(learned.efficiencies), num_draws(plan), learned.levels
 
     def ask(key: AnyArray, state: Guided) -> tuple[Located, Batch]:
         proposal = state.learned.proposal
@@ -259,7 +256,8 @@ def guide(
         learned = state.learned.after(told.note, told.log_targets[:count])
         frontier = entry((told.located, told.log_targets), (..., slice(count, None)))
         learned = with_finds(learned, *frontier, state.growth, is_branched(plan, learned))
-        return _lead(key, plan, state._replace(learned=learned), told.record, least_reach, anchor)
+        state = state._replace(learned=learned)
+        return _lead(key, plan, state, told.record, levels, least_reach, anchor)
 
     def is_wanted(state: Guided, record: Record) -> AnyArray:
         return goes_on(plan, state.learned, state.pace, record.spent, anchor is not None)

@@ -11,6 +11,7 @@ from tmmcm.maps.bounds import Located
 from tmmcm.proposals.screened import Batch, Proposal
 from tmmcm.types import AnyArray
 from tmmcm.warmup import audit
+from tmmcm.warmup.levels import Levels, levels
 from tmmcm.warmup.plan import Plan
 from tmmcm.warmup.pool import Pool
 from tmmcm.warmup.refit import COVER_SHARE, Sample, refit_all, reshare, with_peak_share
@@ -29,8 +30,6 @@ _MUCH_MISSED = 0.04  # Of the mass, by the witnesses. Above it, the rounds go on
 # There is more to find while both the discoveries and the growth are above these. A thin tail may
 # yield discoveries for ever, and a network's jitter looks like growth.
 _OPEN, _GROWING = 0.012, 0.002
-_MOST_SPREAD = 1.7  # Of the log density over a near-normal one's, for the surrogate to serve.
-_FEW = 30  # Effective points, enough to measure that.
 GLIDES_FROM = 12  # Dimensions, past which glides may do better than a poor screen.
 _GLIDES_BAR = 0.003, 0.03  # The efficiency that they are worth for each further one, and at most.
 _RISE = 1.25  # Of the bar, in each round between.
@@ -63,6 +62,10 @@ class Learned(NamedTuple):
     @property
     def evidence(self) -> Evidence:
         return Evidence.of(self.last_log_weights, self.last.num_drawn)
+
+    @property
+    def levels(self) -> Levels:
+        return levels(self.last_log_targets, self.last_log_weights, len(self.last.located.points))
 
     def resized(self, count: int) -> "Learned":
         """With room for a round of another size. Draws of weight zero fill a larger one."""
@@ -161,13 +164,6 @@ def _refit(key: AnyArray, plan: Plan, witnesses: Witnesses, state: Rounds) -> Ro
     return state._replace(learned=learned)
 
 
-def _is_level(plan: Plan, learned: Learned) -> AnyArray:
-    """The surrogate looks near one height. A funnel spans many, and there it misleads."""
-    xp, weights = namespace(learned.efficiencies), temper(learned.last_log_weights, _FEW)[0]
-    heights = xp.where(weights > 0, learned.last_log_targets, 0)
-    return weights @ (heights - weights @ heights) ** 2 < _MOST_SPREAD**2 * (4 + plan.dimension / 2)
-
-
 def needs_surrogate(plan: Plan, learned: Learned) -> AnyArray:
     """The bar rises with the rounds, as a good proposal takes some to learn. In many dimensions it
     also takes many points, and the maps get those first if warm-up can spare them."""
@@ -178,7 +174,7 @@ def needs_surrogate(plan: Plan, learned: Learned) -> AnyArray:
     return (
         (num_rounds >= max(_LEAST_ROUNDS, trial_rounds))
         & (learned.efficiencies.max() < bar)
-        & _is_level(plan, learned)
+        & learned.levels.are_few
     )
 
 
