@@ -9,6 +9,7 @@ from benchmarks.store import Store
 
 # A run of these takes from half a minute to several, so they get fewer seeds unless named.
 MOST_SEEDS = {
+    "plain-10": 3,
     "plain-14": 3,
     "maple": 3,
     "bananas-20": 3,

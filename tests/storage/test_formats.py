@@ -27,7 +27,7 @@ def go_on(name, version, folder, model=banana, **options):
     return result
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
 def test_a_result_opens_and_its_run_extends_with_every_draw_kept(tmp_path, version):
     result = tmmcm.load(FIXTURES / f"result-v{version}.npz")
     assert misfit(result.map) < 0.5 and result.summary().names == ("x[0]", "x[1]")
@@ -45,7 +45,7 @@ def test_a_warm_up_of_format_1_begins_afresh_and_says_so(tmp_path):
         go_on("warmup", 1, tmp_path, num_samples=1000)
 
 
-@pytest.mark.parametrize("version", [2, 3, 4])
+@pytest.mark.parametrize("version", [2, 3, 4, 5])
 def test_a_later_warm_up_pays_for_no_point_twice(tmp_path, version):
     paid = archive.read(FIXTURES / f"checkpoint-warmup-v{version}.npz", SCHEMA).ledger.evaluations
     calls = []
@@ -55,7 +55,7 @@ def test_a_later_warm_up_pays_for_no_point_twice(tmp_path, version):
     assert len(calls) < result.num_evaluations - len(paid.values) + 30
 
 
-@pytest.mark.parametrize("version", [2, 3, 4])
+@pytest.mark.parametrize("version", [2, 3, 4])  # Proposals have not changed since.
 def test_a_proposal_opens_with_its_surrogate_and_runs(version):
     proposal = tmmcm.load(FIXTURES / f"proposal-v{version}.npz")
     kernel, surrogate = tmmcm.auto(banana, proposal), proposal.screen.surrogate

@@ -15,9 +15,10 @@ def test_a_peak_displaces_no_summit():
         summits = with_summit(summits, summit_at(50.0 * index, 1, -float(index)))
     plain = cover.completed(cover.blank(summits), summits, np.full(2, np.nan))
     assert plain.shares[cover.PEAK] == 0
-    assert cover.with_peak(plain, summit_at(1.0, 0.01, -np.inf)).shares[cover.PEAK] == 0
+    top = summit_at(0.0, 1, 0.0)
+    assert cover.with_peak(plain, summit_at(1.0, 0.01, -9.0), top).shares[cover.PEAK] == 0
 
-    crowned = cover.with_peak(plain, summit_at(1.0, 0.01, 0.0))
+    crowned = cover.with_peak(plain, summit_at(1.0, 0.01, 0.0), top)
     tops = summits.gaussian.mean.T
     np.testing.assert_allclose(crowned.log_prob(tops), plain.log_prob(tops), atol=0.2)
     assert crowned.log_prob(np.ones((2, 1))) > plain.log_prob(np.ones((2, 1))) + 5

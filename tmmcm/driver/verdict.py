@@ -132,6 +132,14 @@ def _coverage(
             f"the search saw some {float(doubts.missed_mass):.0%} of the mass where the chains "
             f"hardly go, as at {_region(position, draws, names)} (add that as a start)"
         )
+    if doubts.has_better_fit:
+        position = sampler.proposal.box.locate(sampler.testimony.better_fit[:, None]).positions[
+            :, 0
+        ]
+        faults.append(
+            f"a far better fit than the draws lies at {_region(position, draws, names)}, and may "
+            "hold more mass than was found (sample in bounds about it, and compare `log_evidence`)"
+        )
     if sampler.testimony.is_open:
         faults.append(
             "warm-up was still finding thin branches when it had to end, so the tails may lack some"
@@ -148,7 +156,8 @@ def _coverage(
 def has_lasting_fault(sampler: Sampler) -> bool:
     """One that warm-up left, and that no number of draws would mend."""
     doubts = audit.doubts(sampler.proposal, sampler.testimony, sampler.evidence.estimate, 0)
-    return bool(doubts.is_rugged or sampler.testimony.is_open or not sampler.has_settled)
+    is_in_doubt = doubts.is_rugged or doubts.has_better_fit or sampler.testimony.is_open
+    return bool(is_in_doubt or not sampler.has_settled)
 
 
 def judge(

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 PathLike = str | os.PathLike[str]
 Readers = Mapping[str, Callable[..., Any]]
 

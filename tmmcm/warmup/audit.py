@@ -6,14 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 from tmmcm.arrays import namespace
+from tmmcm.fitting.weights import normalise
 from tmmcm.proposals.screened import Proposal
 from tmmcm.types import AnyArray
-from tmmcm.warmup.summits import MAX_SUMMITS, SAME_MASS
+from tmmcm.warmup.summits import MAX_SUMMITS, SAME_MASS, TOWERING, Summit
 from tmmcm.warmup.testimony import Testimony, Witnesses
 
 _LEAST_VISITS = 5  # Expected in a whole run, for each share of the mass that a region holds.
 _MOST_MISSED = 0.02  # Of the mass. A population's weights are too rough for a finer bar.
 _FAR_BELOW = 6.0  # Nats under the evidence, from which a search has found nothing that counts.
+_HIDDEN = 1.0  # Nats of mass for each dimension, which a climb on bent ridges may fail to see.
 
 
 class Doubts(NamedTuple):
@@ -21,6 +23,7 @@ class Doubts(NamedTuple):
     missed_point: AnyArray  # One of those that stand for it.
     is_rugged: AnyArray  # No two finders agree, or there are more modes than room for them.
     is_unconfirmed: AnyArray  # No search has reached, by itself, where the mass was found.
+    has_better_fit: AnyArray
 
     @property
     def is_missing_mass(self) -> AnyArray:
@@ -28,12 +31,12 @@ class Doubts(NamedTuple):
 
     @property
     def is_grave(self) -> AnyArray:
-        return self.is_missing_mass | self.is_rugged
+        return self.is_missing_mass | self.is_rugged | self.has_better_fit
 
     @property
     def evidence_error(self) -> AnyArray:
         xp = namespace(self.missed_mass)
-        return xp.where(self.is_rugged, np.inf, xp.log1p(self.missed_mass))
+        return xp.where(self.is_rugged | self.has_better_fit, np.inf, xp.log1p(self.missed_mass))
 
 
 def missed_masses(
@@ -48,6 +51,20 @@ def missed_masses(
     # A population's own evidence is too rough to be believed where it claims more than ours.
     masses = xp.exp(xp.minimum(witnesses.log_evidence - log_evidence, 0))
     return xp.nan_to_num(is_missed * masses[:, None] / shape[1])
+
+
+def better_fit(
+    rival: Summit, top: Summit, log_targets: AnyArray, log_weights: AnyArray
+) -> AnyArray:
+    """The mean of a `rival` that towers over the `top` summit, if these draws give it next to no
+    weight; or else NaN. The proposal may have only a sliver of it, and then no weight alarms."""
+    xp, dimension = namespace(log_targets), len(top.gaussian.mean)
+    bar = xp.maximum((rival.height + top.height - dimension) / 2, top.height)
+    is_in_doubt = (rival.height > top.height + TOWERING) & (
+        rival.log_mass > top.log_mass - _HIDDEN * dimension
+    )
+    is_in_doubt &= normalise(log_weights) @ (log_targets > bar) < _MOST_MISSED
+    return xp.where(is_in_doubt, rival.gaussian.mean, np.nan)
 
 
 def doubts(
@@ -72,4 +89,5 @@ def doubts(
         points[:, xp.argmax(xp.where(is_worst, excess, -np.inf))],
         is_rugged | (testimony.num_modes >= MAX_SUMMITS),
         is_unconfirmed,
+        xp.isfinite(testimony.better_fit).all(),
     )

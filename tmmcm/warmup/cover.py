@@ -30,6 +30,7 @@ PEAK = _NUM_PARTS - 1  # The flood leads to no summit, which leaves its last pat
 
 _MOST_POINTS = 2048
 _EM_STEPS = 5
+_LIGHTEST_PEAK = 8.0  # Nats of mass below the best summit.
 HOPELESS = 20.0  # Nats below the best summit, from which a search's patches get little share.
 
 
@@ -84,10 +85,10 @@ def completed(mixture: Mixture, summits: Summit, search_masses: AnyArray) -> Mix
     return replace(blank(summits), patches=patches, shares=shares / shares.sum())
 
 
-def with_peak(mixture: Mixture, peak: Summit) -> Mixture:
-    """It begins with the heaviest summit's share, if it has any mass."""
+def with_peak(mixture: Mixture, peak: Summit, top: Summit) -> Mixture:
+    """It begins with the share of the `top` summit, unless it is far lighter."""
     xp, shares = namespace(mixture.shares), mixture.shares
     shares = xp.put(shares, PEAK, shares[_SUMMITS.start])
     patches = xp.put_entry(mixture.patches, PEAK - NUM_MAPS, straight_patch(peak.gaussian.as_map()))
     crowned = Mixture(mixture.maps, patches, shares / shares.sum())
-    return xp.choose(peak.log_mass > -np.inf, crowned, mixture)
+    return xp.choose(peak.log_mass > top.log_mass - _LIGHTEST_PEAK, crowned, mixture)

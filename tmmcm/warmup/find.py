@@ -30,6 +30,7 @@ from tmmcm.warmup.summits import (
     no_summits,
     num_modes,
     owners,
+    tower,
     with_summit,
 )
 from tmmcm.warmup.testimony import NUM_WITNESSES, Testimony, Witnesses, no_testimony
@@ -44,6 +45,7 @@ class Found(NamedTuple):
     testimony: Testimony
     ends: Summit  # Stacked: the best that the starts have led to, and then each search's.
     has_new_mode: AnyArray  # The last search found a heavy summit far from all that were known.
+    rival: Summit | None = None  # The tallest summit or peak, once all are found.
 
     @property
     def may_lack_modes(self) -> AnyArray:
@@ -182,7 +184,9 @@ def find_mass(
     if plan.searches:
         found, record = _search_until_confirmed(run, search_key, plan, base, found, record)
     mixture = cover.completed(found.mixture, found.summits, found.testimony.search_masses)
+    rival = entry(found.summits, tower(found.summits))
     if plan.zooms:
         peak, record = find_peak(run, xp.fold_in(key, 0), plan, base.box, found.summits, record)
-        mixture = cover.with_peak(mixture, peak)
-    return found._replace(mixture=mixture, testimony=_summed_up(found)), record
+        mixture = cover.with_peak(mixture, peak, entry(found.summits, 0))
+        rival = xp.choose(peak.height > rival.height, peak, rival)
+    return found._replace(mixture=mixture, testimony=_summed_up(found), rival=rival), record

@@ -25,7 +25,6 @@ _TOWERING = 5.0  # Nats above every summit. A lower peak with mass is wide enoug
 _FIRST_WIDTH = 0.5  # Of a round peak that would hold the summit's mass. A climb widens with ease.
 _MOST_SHRINKING = 8.0  # Nats of that width.
 _CLIMB_STEPS = 24
-_LIGHTEST = 8.0  # Nats of mass below the summit.
 _WIDENING = 1.2  # A climb ends a little narrow, and nothing else covers the flanks.
 _NARROWER = 3.0  # Nats of volume below the summit's, without which a climb has only gone back.
 
@@ -86,6 +85,7 @@ def find_peak(
     own = stage._replace(goes_on=lambda state, seen: stage.goes_on(state, seen) & is_apart(state))
     ascent, record = run(own, start, climb_key, record)
     peak = ascent.summit
-    is_kept = is_apart(ascent) & (peak.log_mass > summits.log_mass[0] - _LIGHTEST)
     widened = Gaussian(peak.gaussian.mean, _WIDENING * peak.gaussian.factor)
-    return xp.choose(is_kept, peak._replace(gaussian=widened), Summit.unweighed(top)), record
+    return xp.choose(
+        is_apart(ascent), peak._replace(gaussian=widened), Summit.unweighed(top)
+    ), record

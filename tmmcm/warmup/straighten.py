@@ -15,7 +15,7 @@ from tmmcm.warmup.climb import climb
 from tmmcm.warmup.plan import Plan
 from tmmcm.warmup.search import Base, Prior
 from tmmcm.warmup.stage import Highest, Record, Runner
-from tmmcm.warmup.summits import MAX_SUMMITS, TOWERING, Summit, with_summit
+from tmmcm.warmup.summits import MAX_SUMMITS, Summit, tower, with_summit
 
 # A parameter's standard deviation, over what is left of it given the others. Noise reaches 2.
 _TIED = 2.5
@@ -92,12 +92,11 @@ def straighten(
     record: Record,
 ) -> tuple[Base, Walkers, Summit, Record]:
     """If the heaviest summit lies on a bent ridge, change the coordinates and climb on. So too for
-    one that towers over it: the bend hides most of its mass, so a plain may seem to outweigh it."""
-    xp, heights = namespace(key), namespace(key).fmax(summits.height, -np.inf)
-    tallest = xp.argmax(heights)
+    one that towers over it."""
+    xp, tallest = namespace(key), tower(summits)
     top, tall = entry(summits.gaussian, 0), entry(summits.gaussian, tallest)
     of_top, of_tall = (_on_ridges(base.box, one, one.scales) for one in (top, tall))
-    of_tall &= heights[tallest] > heights[0] + TOWERING
+    of_tall &= tallest > 0
     is_walled = of_top | of_tall
 
     def change(_: tuple) -> tuple[Box, Prior | None, Walkers, Summit, Record]:

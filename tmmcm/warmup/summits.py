@@ -68,6 +68,14 @@ def greatest_height(summits: Summit) -> AnyArray:
     return namespace(summits.log_mass).fmax(summits.height, -np.inf).max()
 
 
+def tower(summits: Summit) -> AnyArray:
+    """The index of the tallest, if it towers over the heaviest; or else 0. A climb sees only a
+    sliver of a thin, bent ridge, so such a summit may well hold most of the mass."""
+    xp = namespace(summits.log_mass)
+    heights = xp.fmax(summits.height, -np.inf)
+    return xp.argmax(heights) * (heights.max() > heights[0] + TOWERING)
+
+
 def is_heavy(summits: Summit) -> AnyArray:
     return summits.log_mass > summits.log_mass[0] - HEAVY
 

@@ -29,6 +29,8 @@ class Testimony(NamedTuple):
     num_modes: AnyArray
     is_open: AnyArray  # Warm-up ended while it was still finding mass at the posterior's edge.
     is_frayed: AnyArray = np.False_  # Or points that it had not foreseen, of however little mass.
+    # A point of a far better fit than the draws, whose mass is in doubt; or NaN.
+    better_fit: AnyArray = np.float64(np.nan)
 
 
 def no_testimony(xp: AnyArray, dimension: int) -> Testimony:
@@ -37,5 +39,5 @@ def no_testimony(xp: AnyArray, dimension: int) -> Testimony:
         xp.zeros((dimension, NUM_WITNESSES)), xp.zeros(NUM_WITNESSES) + nothing, nothing
     )
     masses = xp.zeros(MAX_SEARCHES) + np.nan
-    no = xp.zeros((), bool)
-    return Testimony(xp.copies(own, MAX_SEARCHES + 1), masses, no, xp.ones((), int), no, no)
+    no, one, nowhere = xp.zeros((), bool), xp.ones((), int), xp.zeros(dimension) + np.nan
+    return Testimony(xp.copies(own, MAX_SEARCHES + 1), masses, no, one, no, no, nowhere)

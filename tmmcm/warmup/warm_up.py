@@ -12,7 +12,7 @@ from tmmcm.maps.bounds import Box
 from tmmcm.proposals.mixture import NUM_MAPS, Mixture
 from tmmcm.proposals.screened import Moves, Proposal, Screen
 from tmmcm.types import AnyArray
-from tmmcm.warmup import cover, rounds
+from tmmcm.warmup import audit, cover, rounds
 from tmmcm.warmup.conclude import Findings
 from tmmcm.warmup.find import find_mass
 from tmmcm.warmup.guided import guide
@@ -130,7 +130,10 @@ def find_and_learn(
         run, learn_key, plan, proposal, testimony.witnesses, record
     )
     is_frayed = keeps_branching(plan, learned, record.spent)
-    testimony = testimony._replace(is_open=is_open, is_frayed=is_frayed)
+    assert found.rival is not None
+    weighed = learned.last_log_targets, learned.last_log_weights
+    better_fit = audit.better_fit(found.rival, entry(summits, 0), *weighed)
+    testimony = testimony._replace(is_open=is_open, is_frayed=is_frayed, better_fit=better_fit)
     if plan.searches:
         is_confirmed, record = confirm(run, xp.fold_in(key, 0), plan, learned, found, record)
         testimony = testimony._replace(is_confirmed=is_confirmed)

@@ -1,0 +1,35 @@
+"""A close fit on thin ridges, beside a plain of poor fits that seems to outweigh it."""
+
+import numpy as np
+import pytest
+
+import tmmcm
+from benchmarks import shapes
+from tmmcm.fitting.moments import Gaussian
+from tmmcm.warmup.audit import better_fit
+from tmmcm.warmup.summits import Summit
+
+
+def test_a_run_that_has_only_a_sliver_of_the_best_fit_has_not_converged():
+    problem = shapes.plain(14)
+    model = problem.logdensity_fn, problem.initial_position
+    options = {"bounds": problem.bounds, "explore": False, "surrogate": False}
+    with pytest.warns(tmmcm.SamplingWarning, match="a far better fit than the draws"):
+        result = tmmcm.sample(1, *model, max_evaluations=70_000, **options)
+    assert result.log_evidence < -1, "The run has found the mass, so this test needs a harder one."
+    assert not result.converged and result.log_evidence_error == np.inf
+
+
+@pytest.mark.parametrize(
+    ("height", "log_mass", "share", "is_in_doubt"),
+    [(30, -6, 0.005, True), (30, -6, 0.05, False), (30, -12, 0.0, False), (8, -6, 0.0, False)],
+    ids=["a sliver", "weighed", "far too light", "not much better"],
+)
+def test_which_summits_are_in_doubt(height, log_mass, share, is_in_doubt):
+    top = Summit(Gaussian(np.zeros(10), np.eye(10)), np.float64(0), np.True_)
+    narrow = Gaussian(np.ones(10), np.exp((log_mass - height) / 10) * np.eye(10))
+    rival = Summit(narrow, np.float64(log_mass), np.True_)
+    log_targets = top.height + height * (np.arange(1000) < 1000 * share)
+    log_targets -= np.random.default_rng(0).chisquare(10, 1000) / 2
+    point = better_fit(rival, top, log_targets, np.zeros(1000))
+    np.testing.assert_array_equal(point, np.full(10, 1.0 if is_in_doubt else np.nan))
