@@ -13,7 +13,11 @@ KEY = jax.random.key(0)
 
 
 @pytest.mark.parametrize(
-    "algorithm", [tmmcm.drg, pytest.param(tmmcm.mala, marks=pytest.mark.slow), tmmcm.independence]
+    "algorithm",
+    [
+        tmmcm.drg,
+        *(pytest.param(one, marks=pytest.mark.slow) for one in (tmmcm.mala, tmmcm.independence)),
+    ],
 )
 def test_warm_up_hands_over_a_working_kernel(algorithm):
     warmup = tmmcm.map_adaptation(algorithm, banana)
@@ -50,6 +54,7 @@ def test_two_random_walks_keep_a_useful_step_in_many_dimensions():
     assert 0.15 < parameters["step_size"] < 0.6
 
 
+@pytest.mark.slow
 def test_a_chain_that_never_moves_reports_its_failed_refits():
     warmup = tmmcm.map_adaptation(tmmcm.rwm, lambda x: jnp.where(x[0] == 1, 0.0, -jnp.inf))
     (_, parameters), info = warmup.run(KEY, jnp.ones(2), 501)
@@ -77,6 +82,7 @@ def test_independence_runs_as_asked_from_an_initial_map():
     assert_banana(trace.position[None])
 
 
+@pytest.mark.slow
 def test_the_papers_settings_fit_every_state_with_its_penalty():
     run = tmmcm.adaptive_mcmc(tmmcm.drg, banana, regularization=1e-4, buffer_size=2001).run
     (_, parameters), trace = run(KEY, jnp.zeros(2), 2001)

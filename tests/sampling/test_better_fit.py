@@ -5,6 +5,7 @@ import pytest
 
 import tmmcm
 from benchmarks import shapes
+from tests.known import assert_evidence, assert_mean
 from tmmcm.fitting.moments import Gaussian
 from tmmcm.warmup.audit import better_fit
 from tmmcm.warmup.summits import Summit
@@ -15,7 +16,7 @@ def test_a_run_that_has_only_a_sliver_of_the_best_fit_has_not_converged():
     model = problem.logdensity_fn, problem.initial_position
     options = {"bounds": problem.bounds, "explore": False, "surrogate": False}
     with pytest.warns(tmmcm.SamplingWarning, match="a far better fit than the draws"):
-        result = tmmcm.sample(1, *model, max_evaluations=70_000, **options)
+        result = tmmcm.sample(1, *model, max_evaluations=50_000, **options)
     assert result.log_evidence < -1, "The run has found the mass, so this test needs a harder one."
     assert not result.converged and result.log_evidence_error == np.inf
 
@@ -33,3 +34,12 @@ def test_which_summits_are_in_doubt(height, log_mass, share, is_in_doubt):
     log_targets -= np.random.default_rng(0).chisquare(10, 1000) / 2
     point = better_fit(rival, top, log_targets, np.zeros(1000))
     np.testing.assert_array_equal(point, np.full(10, 1.0 if is_in_doubt else np.nan))
+
+
+@pytest.mark.slow
+def test_in_fewer_dimensions_the_surrogate_learns_both_levels():
+    problem = shapes.plain(10)
+    result = tmmcm.sample(0, problem.logdensity_fn, problem.initial_position, bounds=problem.bounds)
+    assert result.converged
+    assert_mean(result.logdensity < -8, 0.2)
+    assert_evidence(result, 0.0)

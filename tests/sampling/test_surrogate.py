@@ -144,7 +144,8 @@ def test_poor_maps_get_a_longer_trial_in_many_dimensions_if_it_is_affordable(
     dimension, total, expected
 ):
     plan, zeros = Plan(dimension, 32, total, 0.72 * total), np.zeros(100)
-    poor = rounds.Learned(None, Batch(None, zeros, 100), zeros, np.full(4, 0.05), 0, 0, 0, 0)
+    batch = Batch.empty(np, dimension, 100)
+    poor = rounds.Learned(None, batch, zeros, np.full(4, 0.05), 0, 0, 0, 0)
     is_due = [rounds.needs_surrogate(plan, poor._replace(num_rounds=n)) for n in range(20)]
     assert is_due.index(True) == expected
 
