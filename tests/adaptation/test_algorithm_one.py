@@ -40,6 +40,7 @@ def test_a_map_for_each_chain_under_vmap():
     assert_banana(trace.position[:, 3000:])
 
 
+@pytest.mark.slow
 def test_chains_from_one_point_share_a_map_and_tune_their_step():
     run = tmmcm.adaptive_mcmc(tmmcm.rwm, banana, num_chains=8, step_size=1e3).run
     (_, parameters), trace = run(KEY, jnp.zeros((8, 2)), 5000)
@@ -72,6 +73,7 @@ def test_memory_does_not_grow_with_the_warm_up():
     assert long < 1.05 * short
 
 
+@pytest.mark.slow
 def test_independence_runs_as_asked_from_an_initial_map():
     start = tmmcm.fit_map(banana_draws(2000), degree=2)
     _, trace = tmmcm.adaptive_mcmc(tmmcm.independence, banana, initial_map=start).run(

@@ -64,6 +64,7 @@ def test_a_bad_selection_is_named(tmp_path, capsys, words):
     assert words.split()[-1] in capsys.readouterr().err.splitlines()[-1]
 
 
+@pytest.mark.slow
 def test_paper_table_sets_our_figures_beside_the_published_ones(tmp_path):
     [row] = command(
         tmp_path, "paper --problems bod --samplers TM+DRG --seeds 1 --steps 8000"

@@ -46,6 +46,7 @@ def test_dealt_draws_are_in_detailed_balance():
     assert imbalance(proposal.transport, starts, ends) < LARGEST_Z
 
 
+@pytest.mark.slow
 def test_a_chain_stays_where_it_was_unless_it_accepts():
     result = screened_run()
     has_moved = np.diff(result.samples, axis=1).any(axis=-1)
