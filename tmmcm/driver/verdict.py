@@ -120,6 +120,9 @@ def _thin_peak(draws: Draws) -> HostArray | None:
 def _coverage(
     sampler: Sampler, draws: Draws, doubts: audit.Doubts, names: Sequence[str]
 ) -> list[str]:
+    def region_of(point: HostArray) -> str:
+        return _region(sampler.proposal.box.locate(point[:, None]).positions[:, 0], draws, names)
+
     faults = []
     if doubts.is_rugged:
         faults.append(
@@ -127,18 +130,15 @@ def _coverage(
             "so there may be heavier ones still (narrow the bounds or the prior to one family)"
         )
     if doubts.is_missing_mass:
-        position = sampler.proposal.box.locate(doubts.missed_point[:, None]).positions[:, 0]
         faults.append(
             f"the search saw some {float(doubts.missed_mass):.0%} of the mass where the chains "
-            f"hardly go, as at {_region(position, draws, names)} (add that as a start)"
+            f"hardly go, as at {region_of(doubts.missed_point)} (add that as a start)"
         )
     if doubts.has_better_fit:
-        position = sampler.proposal.box.locate(sampler.testimony.better_fit[:, None]).positions[
-            :, 0
-        ]
+        where = region_of(sampler.testimony.better_fit)
         faults.append(
-            f"a far better fit than the draws lies at {_region(position, draws, names)}, and may "
-            "hold more mass than was found (sample in bounds about it, and compare `log_evidence`)"
+            f"a far better fit than the draws lies at {where}, and may hold more mass than was "
+            "found (sample in bounds about it, and compare `log_evidence`)"
         )
     if sampler.testimony.is_open:
         faults.append(

@@ -35,9 +35,7 @@ class Training(NamedTuple):
     num_steps: AnyArray
     rate: AnyArray
     shortfall: AnyArray  # How much more it costs to be too low, which loses mass and not a draw.
-    lowest: AnyArray = (
-        np.inf
-    )  # A log density below the usual one, down to which errors count fully.
+    lowest: AnyArray = np.inf  # Errors count fully down to this log density, if it is the lower.
 
 
 class _Data(NamedTuple):

@@ -9,7 +9,7 @@ from tmmcm.arrays import namespace
 from tmmcm.fitting.weights import normalise
 from tmmcm.proposals.screened import Proposal
 from tmmcm.types import AnyArray
-from tmmcm.warmup.summits import MAX_SUMMITS, SAME_MASS, TOWERING, Summit
+from tmmcm.warmup.summits import MAX_SUMMITS, SAME_MASS, Summit
 from tmmcm.warmup.testimony import Testimony, Witnesses
 
 _LEAST_VISITS = 5  # Expected in a whole run, for each share of the mass that a region holds.
@@ -60,9 +60,7 @@ def better_fit(
     weight; or else NaN. The proposal may have only a sliver of it, and then no weight alarms."""
     xp, dimension = namespace(log_targets), len(top.gaussian.mean)
     bar = xp.maximum((rival.height + top.height - dimension) / 2, top.height)
-    is_in_doubt = (rival.height > top.height + TOWERING) & (
-        rival.log_mass > top.log_mass - _HIDDEN * dimension
-    )
+    is_in_doubt = rival.towers_over(top) & (rival.log_mass > top.log_mass - _HIDDEN * dimension)
     is_in_doubt &= normalise(log_weights) @ (log_targets > bar) < _MOST_MISSED
     return xp.where(is_in_doubt, rival.gaussian.mean, np.nan)
 

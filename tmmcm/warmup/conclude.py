@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tmmcm.arrays import entry, log_sum, namespace
+from tmmcm.arrays import entry, namespace
 from tmmcm.fitting.weights import Evidence, temper
 from tmmcm.kernels.batched import Walkers
 from tmmcm.proposals.screened import Proposal
@@ -54,9 +54,9 @@ def _choose_walkers(key: AnyArray, learned: Learned, starts: Walkers, count: int
     drawn = entry(Walkers(learned.last.located, learned.last_log_targets), (..., chosen))
     # A start with mass that the proposal lacks keeps its chain, so that the verdict sees it.
     own = entry(starts, (..., np.arange(count) % len(starts.log_targets)))
-    level = log_sum(log_weights) - xp.log(learned.last.num_drawn)
-    excess = own.log_targets - learned.proposal.mixture.log_prob(own.located.points) - level
-    is_kept = (excess > 2 * STRANDED) & (np.arange(count) < len(starts.log_targets))
+    expected = learned.proposal.mixture.log_prob(own.located.points) + learned.evidence.estimate
+    is_kept = own.log_targets > expected + 2 * STRANDED
+    is_kept &= np.arange(count) < len(starts.log_targets)
     return xp.each_where(is_kept | (num_usable == 0), own, drawn)
 
 

@@ -45,7 +45,6 @@ class Found(NamedTuple):
     testimony: Testimony
     ends: Summit  # Stacked: the best that the starts have led to, and then each search's.
     has_new_mode: AnyArray  # The last search found a heavy summit far from all that were known.
-    rival: Summit | None = None  # The tallest summit or peak, once all are found.
 
     @property
     def may_lack_modes(self) -> AnyArray:
@@ -171,8 +170,9 @@ def _summed_up(found: Found) -> Testimony:
 
 def find_mass(
     run: Runner, key: AnyArray, plan: Plan, base: Base, summits: Summit, record: Record
-) -> tuple[Found, Record]:
-    """`summits` are those that the starts have led to."""
+) -> tuple[Found, Summit, Record]:
+    """`summits` are those that the starts have led to. Also returns the heaviest one's rival: the
+    peak or a summit that towers over it, or else itself."""
     xp = namespace(key)
     flood_key, cover_key, search_key = xp.split_key(key, 3)
     top, testimony = entry(summits, 0), no_testimony(xp, plan.dimension)
@@ -189,4 +189,4 @@ def find_mass(
         peak, record = find_peak(run, xp.fold_in(key, 0), plan, base.box, found.summits, record)
         mixture = cover.with_peak(mixture, peak, entry(found.summits, 0))
         rival = xp.choose(peak.height > rival.height, peak, rival)
-    return found._replace(mixture=mixture, testimony=_summed_up(found), rival=rival), record
+    return found._replace(mixture=mixture, testimony=_summed_up(found)), rival, record

@@ -15,7 +15,7 @@ from tmmcm.types import AnyArray
 from tmmcm.warmup.climb import Ascent, climb
 from tmmcm.warmup.plan import Plan
 from tmmcm.warmup.stage import Highest, Record, Runner, Stage, Told
-from tmmcm.warmup.summits import Summit, greatest_height
+from tmmcm.warmup.summits import Summit
 
 _ZOOMS, _ZOOM = 6, 0.45  # Steps, and how much each shrinks. Faster, the centre cannot keep up.
 _SELECTED_SHARE = 0.2
@@ -72,7 +72,7 @@ def find_peak(
     xp, top = namespace(key), entry(summits.gaussian, 0)
     zoom_key, climb_key = xp.split_key(key)
     _, record = run(*_zoom(plan, box, top, record.highest), zoom_key, record)
-    excess = record.highest.log_target - greatest_height(summits)
+    excess = record.highest.log_target - summits.height.max()
     width = _FIRST_WIDTH * xp.exp(-xp.clip(excess / plan.dimension, 0, _MOST_SHRINKING))
     limit = xp.minimum(record.spent + _CLIMB_STEPS * plan.climb_size, plan.finding_limit)
     stage, start = climb(plan, box, Gaussian(record.highest.point, width * top.factor), limit)
@@ -85,7 +85,5 @@ def find_peak(
     own = stage._replace(goes_on=lambda state, seen: stage.goes_on(state, seen) & is_apart(state))
     ascent, record = run(own, start, climb_key, record)
     peak = ascent.summit
-    widened = Gaussian(peak.gaussian.mean, _WIDENING * peak.gaussian.factor)
-    return xp.choose(
-        is_apart(ascent), peak._replace(gaussian=widened), Summit.unweighed(top)
-    ), record
+    peak = peak._replace(gaussian=Gaussian(peak.gaussian.mean, _WIDENING * peak.gaussian.factor))
+    return xp.choose(is_apart(ascent), peak, Summit.unweighed(top)), record

@@ -13,14 +13,7 @@ from tmmcm.types import AnyArray
 from tmmcm.warmup.climb import around, climb
 from tmmcm.warmup.plan import Plan
 from tmmcm.warmup.stage import Record, Runner
-from tmmcm.warmup.summits import (
-    MAX_SUMMITS,
-    TOWERING,
-    Summit,
-    greatest_height,
-    no_summits,
-    with_summit,
-)
+from tmmcm.warmup.summits import MAX_SUMMITS, TOWERING, Summit, no_summits, with_summit
 
 STRANDED = 7.0  # A log weight this far above the mean marks mass that the proposal lacks.
 _SCALES = (0.3, 1.0, 0.1)  # With the bounds taken away, the first is 30% of a positive parameter.
@@ -100,7 +93,7 @@ def climb_from_starts(
         # On a thin, curved ridge a start always seems stranded, so a second look is kept brief.
         is_retry = state.scales[index] <= _SCALES[0]
         # But one that towers over every summit has been lost, and its mass takes long to unfold.
-        is_lost = log_targets[index] > greatest_height(summits) + TOWERING
+        is_lost = log_targets[index] > summits.height.max() + TOWERING
         brief = max(spare, _BRIEF_STEPS * plan.climb_size)
         own_limit = xp.where(is_lost, brief + _LONG_STEPS * plan.climb_size, brief)
         own_limit = xp.where(is_retry, xp.minimum(own_limit, limit), limit)

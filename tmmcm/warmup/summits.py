@@ -31,7 +31,11 @@ class Summit(NamedTuple):
     @property
     def height(self) -> AnyArray:
         """The log density at its mean, if it is normal; of each, if they are stacked."""
-        return self.log_mass + log_normal_at(0 * self.gaussian.mean.T) - self.gaussian.log_volume
+        peak = log_normal_at(0 * self.gaussian.mean.T) - self.gaussian.log_volume
+        return namespace(self.log_mass).fmax(self.log_mass + peak, -np.inf)
+
+    def towers_over(self, other: "Summit") -> AnyArray:
+        return self.height > other.height + TOWERING
 
 
 def covered_radius(dimension: int) -> int:
@@ -64,16 +68,11 @@ def no_summits(like: Gaussian, count: int = MAX_SUMMITS) -> Summit:
     return namespace(like.mean).copies(Summit.unweighed(like), count)
 
 
-def greatest_height(summits: Summit) -> AnyArray:
-    return namespace(summits.log_mass).fmax(summits.height, -np.inf).max()
-
-
 def tower(summits: Summit) -> AnyArray:
     """The index of the tallest, if it towers over the heaviest; or else 0. A climb sees only a
     sliver of a thin, bent ridge, so such a summit may well hold most of the mass."""
-    xp = namespace(summits.log_mass)
-    heights = xp.fmax(summits.height, -np.inf)
-    return xp.argmax(heights) * (heights.max() > heights[0] + TOWERING)
+    tallest = namespace(summits.log_mass).argmax(summits.height)
+    return tallest * entry(summits, tallest).towers_over(entry(summits, 0))
 
 
 def is_heavy(summits: Summit) -> AnyArray:

@@ -120,7 +120,7 @@ def find_and_learn(
             base, starts, summits, record = straighten(
                 run, xp.fold_in(key, 1), plan, base, starts, summits, record
             )
-    found, record = find_mass(run, find_key, plan, base, summits, record)
+    found, rival, record = find_mass(run, find_key, plan, base, summits, record)
     mixture, summits, testimony = found[:3]
     if suited is not None:
         shares = xp.put(0.2 * mixture.shares, slice(NUM_MAPS), 0.8 / NUM_MAPS)
@@ -130,9 +130,8 @@ def find_and_learn(
         run, learn_key, plan, proposal, testimony.witnesses, record
     )
     is_frayed = keeps_branching(plan, learned, record.spent)
-    assert found.rival is not None
     weighed = learned.last_log_targets, learned.last_log_weights
-    better_fit = audit.better_fit(found.rival, entry(summits, 0), *weighed)
+    better_fit = audit.better_fit(rival, entry(summits, 0), *weighed)
     testimony = testimony._replace(is_open=is_open, is_frayed=is_frayed, better_fit=better_fit)
     if plan.searches:
         is_confirmed, record = confirm(run, xp.fold_in(key, 0), plan, learned, found, record)
