@@ -20,13 +20,15 @@ def log_sum(terms: AnyArray) -> AnyArray:
 
 
 def log_add(first: AnyArray, second: AnyArray) -> AnyArray:
-    """logaddexp, which NumPy does not vectorise."""
+    """logaddexp, but for the digits of a result near 0. Neither it nor log1p is vectorised."""
     xp = namespace(first)
-    return xp.maximum(first, second) + xp.log1p(xp.exp(xp.fmax(-xp.abs(first - second), -80)))
+    return xp.maximum(first, second) + xp.log(1 + xp.exp(xp.fmax(-xp.abs(first - second), -80)))
 
 
 def softplus(values: AnyArray) -> AnyArray:
-    return log_add(values, 0) if isinstance(values, np.ndarray) else jax.nn.softplus(values)
+    if not isinstance(values, np.ndarray):
+        return jax.nn.softplus(values)
+    return np.maximum(values, 0) + np.log1p(np.exp(np.fmax(-np.abs(values), -80)))
 
 
 def squared_norms(columns: AnyArray) -> AnyArray:

@@ -161,7 +161,8 @@ def _in_order_of_floats(bits: jax.Array) -> jax.Array:
 
 
 def _typed(key: AnyArray) -> jax.Array:
-    return jax.random.wrap_key_data(key, impl="threefry2x32")
+    """On a CPU each use of JAX's default generator is a loop, slower to compile and to run."""
+    return jax.random.wrap_key_data(key, impl="philox4x32")
 
 
 def as_words(key: jax.Array) -> jax.Array:

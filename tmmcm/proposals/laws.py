@@ -31,7 +31,7 @@ class Student(NamedTuple):
     def log_prob(self, references: AnyArray) -> AnyArray:
         half = (FREEDOM + len(references)) / 2
         constant = lgamma(half) - lgamma(FREEDOM / 2) - len(references) / 2 * log(FREEDOM * pi)
-        return constant - half * namespace(references).log1p(squared_norms(references) / FREEDOM)
+        return constant - half * namespace(references).log(1 + squared_norms(references) / FREEDOM)
 
 
 class FewWide(NamedTuple):
