@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
 
+from tmmcm.fitting.moments import Gaussian
+from tmmcm.fitting.surrogate import blank_surrogate, grown
 from tmmcm.proposals.screened import Proposal, Screen
 from tmmcm.warmup import pace
 from tmmcm.warmup.plan import Plan
@@ -9,13 +11,21 @@ from tmmcm.warmup.rounds import Learned
 PLAN = Plan(10, 32, total=100_000, most=72_000, reserve=13_000)
 
 
-def course(discoveries, growths, plan=PLAN):
+def screened(has_grown=False):
+    key = np.zeros(2, np.uint32)
+    surrogate = blank_surrogate(key, Gaussian(np.zeros(2), np.eye(2)))
+    screen = Screen(grown(key, surrogate) if has_grown else surrogate, 0.0, -3.0, 0.0)
+    return Proposal(None, None, screen, 1.0, None)
+
+
+def course(discoveries, growths, has_grown=False):
     """Where rounds end that begin at 20,000 evaluations, and whether they left mass to be found."""
+    plan, proposal = PLAN, screened(has_grown)
     state, spent = pace.Pace(20_000, 0, np.False_), 20_000
     while True:
         spent += pace.round_size(plan)
         finds = np.float64(discoveries(spent)), np.float64(growths(spent))
-        learned = Learned(None, None, None, np.full(4, 0.1), 0, 0, *finds)
+        learned = Learned(proposal, None, None, np.full(4, 0.1), 0, 0, *finds)
         state = state.after(plan, learned, np.int64(spent))
         if not pace.goes_on(plan, learned, state, np.int64(spent), False):
             return spent, pace.is_incomplete(plan, learned, state, spent)
@@ -43,12 +53,12 @@ def test_only_a_frontier_full_of_surprises_gets_the_reserve(
 
 
 @pytest.mark.parametrize(
-    ("dips_at", "dips_to", "end"),
-    [(76_000, 0.05, 85_000), (76_000, 0.03, 76_000), (66_000, 0.05, 66_000)],
-    ids=["a dip in the reserve", "a fall in the reserve", "a dip before it"],
+    ("has_grown", "later", "end"),
+    [(True, 0.05, 85_000), (True, 0.03, 66_000), (False, 0.05, 66_000)],
+    ids=["a dip", "a fall", "a dip without growing"],
 )
-def test_a_reserve_that_is_begun_outlasts_a_dip(dips_at, dips_to, end):
-    spent, _ = course(lambda spent: 0.15 if spent < dips_at else dips_to, lambda _: 0.001)
+def test_the_rounds_of_a_grown_network_outlast_a_dip(has_grown, later, end):
+    spent, _ = course(lambda spent: 0.15 if spent < 66_000 else later, lambda _: 0.001, has_grown)
     assert abs(spent - end) <= pace.round_size(PLAN)
 
 
@@ -59,9 +69,8 @@ def test_a_reserve_that_is_begun_outlasts_a_dip(dips_at, dips_to, end):
 def test_a_poor_screen_hands_over_to_the_walkers_only_in_many_dimensions(
     dimension, efficiency, hands_over
 ):
-    plan, screened = PLAN._replace(dimension=dimension), Screen(None, 0.0, -3.0, 0.0)
-    proposal, finds = Proposal(None, None, screened, 1.0, None), np.zeros(2)
-    learned = Learned(proposal, None, None, np.full(4, efficiency), 0, 0, *finds)
+    plan = PLAN._replace(dimension=dimension)
+    learned = Learned(screened(), None, None, np.full(4, efficiency), 0, 0, *np.zeros(2))
     early, late = (
         pace.goes_on(plan, learned, pace.Pace(20_000, count, np.False_), np.int64(30_000), False)
         for count in (9, 10)

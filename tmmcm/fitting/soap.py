@@ -20,8 +20,8 @@ _RAMP = 60  # Steps over which the learning rate rises.
 
 
 class _Moments(NamedTuple):
-    mean: Array
-    squares: Array  # In the eigenbases.
+    mean: Array  # In the eigenbases, like the next.
+    squares: Array
     covariances: tuple[Array, Array]
     bases: tuple[Array, Array]
 
@@ -38,15 +38,16 @@ def _eigenvectors(matrix: Array) -> Array:
 
 
 def _with_new_bases(moments: _Moments) -> _Moments:
+    mean = moments.bases[0] @ moments.mean @ moments.bases[1].mT
     left, right = map(_eigenvectors, moments.covariances)
-    return moments._replace(bases=(left, right))
+    return moments._replace(mean=left.mT @ mean @ right, bases=(left, right))
 
 
 def _observe(moments: _Moments, gradient: Array) -> _Moments:
-    left, right = moments.bases
+    turned = moments.bases[0].mT @ gradient @ moments.bases[1]
     return _Moments(
-        moments.mean + (1 - _MOMENTUM) * (gradient - moments.mean),
-        moments.squares + (1 - _MEMORY) * ((left.mT @ gradient @ right) ** 2 - moments.squares),
+        moments.mean + (1 - _MOMENTUM) * (turned - moments.mean),
+        moments.squares + (1 - _MEMORY) * (turned**2 - moments.squares),
         jax.tree.map(
             lambda old, new: old + (1 - _MEMORY) * (new - old),
             moments.covariances,
@@ -58,7 +59,7 @@ def _observe(moments: _Moments, gradient: Array) -> _Moments:
 
 def _direction(moments: _Moments) -> Array:
     left, right = moments.bases
-    scaled = left.mT @ moments.mean @ right / (jnp.sqrt(moments.squares) + 1e-9)
+    scaled = moments.mean / (jnp.sqrt(moments.squares) + 1e-9)
     return left @ jnp.clip(scaled, -2, 2) @ right.mT
 
 

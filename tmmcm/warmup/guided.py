@@ -152,7 +152,7 @@ def _trained(
 def _boldness(plan: Plan, state: Guided, record: Record) -> AnyArray:
     """From 0 to 1: high while there is time, the proposal is poor, and exploring pays."""
     xp, learned = namespace(state.frontier), state.learned
-    room = xp.minimum(limit(plan, learned, record.spent), plan.total) - state.pace.began_at
+    room = xp.minimum(limit(plan, learned), plan.total) - state.pace.began_at
     time_left = 1 - (record.spent - state.pace.began_at) / xp.maximum(room, 1)
     promise = xp.clip(learned.discoveries / _USUAL_DISCOVERIES, *_PROMISE)
     promise = xp.maximum(promise, state.pace.num_rounds < LEAST_ROUNDS)
@@ -203,7 +203,7 @@ def _lead(
     guard = xp.minimum(_GUARD[0] * learned.discoveries, _GUARD[1]) * (not plan.is_small)
     reach = xp.where(is_last, guard, first_reach * _boldness(plan, state, record))
     is_on_host = isinstance(key, np.ndarray)  # A traced mixture cannot grow.
-    reinforces = is_on_host and is_last and keeps_branching(plan, learned, record.spent)
+    reinforces = is_on_host and is_last and keeps_branching(plan, learned)
     reach = xp.maximum(reach, _REINFORCED_REACH if reinforces else least_reach)
     reach = xp.minimum(reach, _MOST_FAVOUR / xp.maximum(levels.gap, _MOST_FAVOUR))
     screen, frame = _trained(train_key, plan, state, record, this, anchor)
