@@ -53,12 +53,17 @@ def test_only_a_frontier_full_of_surprises_gets_the_reserve(
 
 
 @pytest.mark.parametrize(
-    ("has_grown", "later", "end"),
-    [(True, 0.05, 85_000), (True, 0.03, 66_000), (False, 0.05, 66_000)],
-    ids=["a dip", "a fall", "a dip without growing"],
+    ("has_grown", "dips_at", "dips_to", "end"),
+    [
+        (True, 66_000, 0.05, 85_000),
+        (True, 66_000, 0.03, 66_000),
+        (True, 76_000, 0.03, 85_000),
+        (False, 66_000, 0.05, 66_000),
+    ],
+    ids=["a dip", "a fall", "a fall in the reserve", "a dip without growing"],
 )
-def test_the_rounds_of_a_grown_network_outlast_a_dip(has_grown, later, end):
-    spent, _ = course(lambda spent: 0.15 if spent < 66_000 else later, lambda _: 0.001, has_grown)
+def test_the_rounds_of_a_grown_network_outlast_a_dip(has_grown, dips_at, dips_to, end):
+    spent, _ = course(lambda at: 0.15 if at < dips_at else dips_to, lambda _: 0.001, has_grown)
     assert abs(spent - end) <= pace.round_size(PLAN)
 
 

@@ -152,7 +152,7 @@ def _trained(
 def _boldness(plan: Plan, state: Guided, record: Record) -> AnyArray:
     """From 0 to 1: high while there is time, the proposal is poor, and exploring pays."""
     xp, learned = namespace(state.frontier), state.learned
-    room = xp.minimum(limit(plan, learned), plan.total) - state.pace.began_at
+    room = xp.minimum(limit(plan, learned, record.spent), plan.total) - state.pace.began_at
     time_left = 1 - (record.spent - state.pace.began_at) / xp.maximum(room, 1)
     promise = xp.clip(learned.discoveries / _USUAL_DISCOVERIES, *_PROMISE)
     promise = xp.maximum(promise, state.pace.num_rounds < LEAST_ROUNDS)
@@ -197,13 +197,13 @@ def _lead(
     xp, learned, old = namespace(key), state.learned, state.learned.proposal
     pace = state.pace.after(plan, learned, record.spent)
     is_last = ~goes_on(plan, learned, pace, record.spent, anchor is not None)
-    this = _Round(state.pace.num_rounds, is_last, is_branched(plan, learned), levels)
+    this = _Round(state.pace.num_rounds, is_last, is_branched(plan, learned, record.spent), levels)
     train_key, fit_key, level_key = xp.split_key(key, 3)
     first_reach = min(_FIRST_REACH, _REACH_PER_DIMENSION * max(plan.dimension, 2))
     guard = xp.minimum(_GUARD[0] * learned.discoveries, _GUARD[1]) * (not plan.is_small)
     reach = xp.where(is_last, guard, first_reach * _boldness(plan, state, record))
     is_on_host = isinstance(key, np.ndarray)  # A traced mixture cannot grow.
-    reinforces = is_on_host and is_last and keeps_branching(plan, learned)
+    reinforces = is_on_host and is_last and keeps_branching(plan, learned, record.spent)
     reach = xp.maximum(reach, _REINFORCED_REACH if reinforces else least_reach)
     reach = xp.minimum(reach, _MOST_FAVOUR / xp.maximum(levels.gap, _MOST_FAVOUR))
     screen, frame = _trained(train_key, plan, state, record, this, anchor)
@@ -255,7 +255,8 @@ def guide(
     def tell(key: AnyArray, state: Guided, told: Told) -> Guided:
         learned = state.learned.after(told.note, told.log_targets[:count])
         frontier = entry((told.located, told.log_targets), (..., slice(count, None)))
-        learned = with_finds(learned, *frontier, state.growth, is_branched(plan, learned))
+        was_far = is_branched(plan, learned, told.record.spent)
+        learned = with_finds(learned, *frontier, state.growth, was_far)
         state = state._replace(learned=learned)
         return _lead(key, plan, state, told.record, levels, least_reach, anchor)
 

@@ -40,8 +40,15 @@ def num_draws(plan: Plan) -> int:
     return round_size(plan) - int(_FRONTIER_SHARE * plan.round_size)
 
 
-def is_branched(plan: Plan, learned: Learned) -> AnyArray:
-    return (learned.discoveries > _BRANCHED) & (not plan.is_small)
+def _has_grown(learned: Learned) -> bool:
+    screen = learned.proposal.screen
+    return screen is not None and screen.surrogate.network.has_ramps
+
+
+def is_branched(plan: Plan, learned: Learned, spent: AnyArray) -> AnyArray:
+    """Where branches have outlasted the usual warm-up, a lull means that one has stalled."""
+    has_outlasted = (spent > plan.most) & _has_grown(learned)
+    return ((learned.discoveries > _BRANCHED) | has_outlasted) & (not plan.is_small)
 
 
 def _is_wide_open(plan: Plan, learned: Learned) -> AnyArray:
@@ -54,22 +61,20 @@ def _is_learning(plan: Plan, learned: Learned, own: AnyArray) -> AnyArray:
     return (own < plan.wanted(learned.efficiency)) | learned.is_discovering
 
 
-def keeps_branching(plan: Plan, learned: Learned) -> AnyArray:
+def keeps_branching(plan: Plan, learned: Learned, spent: AnyArray) -> AnyArray:
     """The discoveries are noisy, so once they have made the network grow, a dip does not end it."""
-    screen = learned.proposal.screen
-    has_grown = screen is not None and screen.surrogate.network.has_ramps
-    return _is_wide_open(plan, learned) | (is_branched(plan, learned) & has_grown)
+    return _is_wide_open(plan, learned) | (is_branched(plan, learned, spent) & _has_grown(learned))
 
 
-def limit(plan: Plan, learned: Learned) -> AnyArray:
-    return plan.most + plan.reserve * keeps_branching(plan, learned)
+def limit(plan: Plan, learned: Learned, spent: AnyArray) -> AnyArray:
+    return plan.most + plan.reserve * keeps_branching(plan, learned, spent)
 
 
 def goes_on(
     plan: Plan, learned: Learned, pace: Pace, spent: AnyArray, is_anchored: bool
 ) -> AnyArray:
     own, efficiency = spent - pace.began_at, learned.efficiency
-    is_wanted = _is_learning(plan, learned, own) | keeps_branching(plan, learned)
+    is_wanted = _is_learning(plan, learned, own) | keeps_branching(plan, learned, spent)
     # Under a target, a better proposal soon cannot pay for itself. But a poor one has heavy tails,
     # and would fall far short of what its last rounds promise.
     is_sound = (efficiency > _SOUND) & ~learned.is_discovering
@@ -81,7 +86,7 @@ def goes_on(
     is_late = spent > (pace.began_at + plan.most) / 2
     is_late |= (pace.num_rounds >= _TRIAL_ROUNDS) & (plan.dimension > GLIDES_FROM)
     is_wanted &= ~(is_late & prefers_local_moves(plan, learned))
-    has_room = spent + round_size(plan) <= limit(plan, learned)
+    has_room = spent + round_size(plan) <= limit(plan, learned, spent)
     return (is_wanted & has_room) | ((pace.num_rounds == 0) & plan.surrogate_leads)
 
 

@@ -110,7 +110,7 @@ def straighten(
             start = entry(gaussians, xp.where(of_tall.any() & (number == 0), tallest, 0))
             limit = xp.minimum(plan.climbing_limit, seen.spent + _MOST_STEPS * plan.climb_size)
             stage = climb(plan, new.box, start, limit, patience=_PATIENCE)
-            ascent, seen = run(*stage, xp.where(number == 0, key, xp.fold_in(key, number)), seen)
+            ascent, seen = run(*stage, xp.fold_in(key, number), seen)
             return with_summit(found, ascent.summit), seen
 
         count, carried = 1 * of_top.any() + of_tall.any(), summits._replace(gaussian=gaussians)

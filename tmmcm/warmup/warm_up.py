@@ -129,7 +129,7 @@ def find_and_learn(
     learned, unguided, is_open, record = _learn(
         run, learn_key, plan, proposal, testimony.witnesses, record
     )
-    is_frayed = keeps_branching(plan, learned)
+    is_frayed = keeps_branching(plan, learned, record.spent)
     weighed = learned.last_log_targets, learned.last_log_weights
     better_fit = audit.better_fit(rival, entry(summits, 0), *weighed)
     testimony = testimony._replace(is_open=is_open, is_frayed=is_frayed, better_fit=better_fit)
