@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from tmmcm.arrays import namespace
+from tmmcm.arrays import log_add, namespace, softplus
 
 HOST, TRACED = namespace(np.zeros(1)), namespace(jnp.zeros(1))
 
@@ -52,3 +52,11 @@ def test_a_step_that_is_not_due_stays_inside_its_loop(wrap):
     assert compiled(*inputs).max() == 41
     loops, always_run = compiled.as_text().split("\nENTRY")
     assert "dot_general" in loops and "dot_general" not in always_run
+
+
+@pytest.mark.parametrize("xp", [np, jnp], ids=["numpy", "jax"])
+def test_softplus_keeps_the_digits_near_zero_that_log_add_may_lose(xp):
+    values = np.array([-70.0, -40.0, -1.0, 0.0, 3.0, 800.0])
+    exact = np.logaddexp(values, 0)
+    np.testing.assert_allclose(softplus(xp.asarray(values)), exact, rtol=1e-12)
+    np.testing.assert_allclose(log_add(xp.asarray(values), 0), exact, atol=1e-15)
