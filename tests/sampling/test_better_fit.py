@@ -22,17 +22,23 @@ def test_a_run_that_has_only_a_sliver_of_the_best_fit_has_not_converged():
 
 
 @pytest.mark.parametrize(
-    ("height", "log_mass", "share", "is_in_doubt"),
-    [(30, -6, 0.005, True), (30, -6, 0.05, False), (30, -12, 0.0, False), (8, -6, 0.0, False)],
-    ids=["a sliver", "weighed", "far too light", "not much better"],
+    ("height", "log_mass", "count", "weight", "is_in_doubt"),
+    [
+        pytest.param(30, -6, 5, 1, True, id="a sliver"),
+        pytest.param(30, -6, 50, 1, False, id="weighed"),
+        pytest.param(30, -6, 2, 25, True, id="as much, in two heavy draws"),
+        pytest.param(30, -12, 0, 1, False, id="far too light"),
+        pytest.param(8, -6, 0, 1, False, id="not much better"),
+    ],
 )
-def test_which_summits_are_in_doubt(height, log_mass, share, is_in_doubt):
+def test_which_summits_are_in_doubt(height, log_mass, count, weight, is_in_doubt):
     top = Summit(Gaussian(np.zeros(10), np.eye(10)), np.float64(0), np.True_)
     narrow = Gaussian(np.ones(10), np.exp((log_mass - height) / 10) * np.eye(10))
     rival = Summit(narrow, np.float64(log_mass), np.True_)
-    log_targets = top.height + height * (np.arange(1000) < 1000 * share)
+    is_on_rival = np.arange(1000) < count
+    log_targets = top.height + height * is_on_rival
     log_targets -= np.random.default_rng(0).chisquare(10, 1000) / 2
-    point = better_fit(rival, top, log_targets, np.zeros(1000))
+    point = better_fit(rival, top, log_targets, np.log(weight) * is_on_rival)
     np.testing.assert_array_equal(point, np.full(10, 1.0 if is_in_doubt else np.nan))
 
 

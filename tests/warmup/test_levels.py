@@ -81,4 +81,4 @@ def test_the_surrogate_learns_a_plain_that_it_is_told_of():
         return np.median(abs(fitted.predict(points) - values)[values < -37])
 
     told, untold = error(-40.0), error(np.inf)
-    assert told < 0.2 and told < untold / 3
+    assert told < 0.5 and told < untold / 20  # A flat plain would be off by 1.4.

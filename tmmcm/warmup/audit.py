@@ -56,12 +56,14 @@ def missed_masses(
 def better_fit(
     rival: Summit, top: Summit, log_targets: AnyArray, log_weights: AnyArray
 ) -> AnyArray:
-    """The mean of a `rival` that towers over the `top` summit, if these draws give it next to no
-    weight; or else NaN. The proposal may have only a sliver of it, and then no weight alarms."""
+    """The mean of a `rival` that towers over the `top` summit, if these draws do not show that
+    it has weight; or else NaN. The proposal may have only a sliver of it, and then none alarms."""
     xp, dimension = namespace(log_targets), len(top.gaussian.mean)
     bar = xp.maximum((rival.height + top.height - dimension) / 2, top.height)
     is_in_doubt = rival.towers_over(top) & (rival.log_mass > top.log_mass - _HIDDEN * dimension)
-    is_in_doubt &= normalise(log_weights) @ (log_targets > bar) < _MOST_MISSED
+    weights = normalise(log_weights) * (log_targets > bar)
+    # Less two standard errors, since a few heavy draws are just what a sliver gives.
+    is_in_doubt &= weights.sum() - 2 * xp.sqrt(weights @ weights) < _MOST_MISSED
     return xp.where(is_in_doubt, rival.gaussian.mean, np.nan)
 
 
