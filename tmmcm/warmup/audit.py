@@ -15,7 +15,6 @@ from tmmcm.warmup.testimony import Testimony, Witnesses
 _LEAST_VISITS = 5  # Expected in a whole run, for each share of the mass that a region holds.
 _MOST_MISSED = 0.02  # Of the mass. A population's weights are too rough for a finer bar.
 _FAR_BELOW = 6.0  # Nats under the evidence, from which a search has found nothing that counts.
-_HIDDEN = 1.0  # Nats of mass for each dimension, which a climb on bent ridges may fail to see.
 
 
 class Doubts(NamedTuple):
@@ -60,11 +59,10 @@ def better_fit(
     it has weight; or else NaN. The proposal may have only a sliver of it, and then none alarms."""
     xp, dimension = namespace(log_targets), len(top.gaussian.mean)
     bar = xp.maximum((rival.height + top.height - dimension) / 2, top.height)
-    is_in_doubt = rival.towers_over(top) & (rival.log_mass > top.log_mass - _HIDDEN * dimension)
     weights = normalise(log_weights) * (log_targets > bar)
     # Less two standard errors, since a few heavy draws are just what a sliver gives.
-    is_in_doubt &= weights.sum() - 2 * xp.sqrt(weights @ weights) < _MOST_MISSED
-    return xp.where(is_in_doubt, rival.gaussian.mean, np.nan)
+    is_unweighed = weights.sum() - 2 * xp.sqrt(weights @ weights) < _MOST_MISSED
+    return xp.where(rival.rivals(top) & is_unweighed, rival.gaussian.mean, np.nan)
 
 
 def doubts(

@@ -8,6 +8,7 @@ import numpy as np
 from tmmcm.arrays import namespace
 from tmmcm.fitting.weights import temper
 from tmmcm.types import AnyArray
+from tmmcm.warmup.summits import TOWERING
 
 _MOST_SPREAD = 1.7  # Of the log density over a near-normal one's, within one level.
 _FEW = 30  # Effective points, enough to measure that.
@@ -22,7 +23,11 @@ class Levels(NamedTuple):
     gap: AnyArray  # Between two; or else 0.
 
 
-def levels(log_targets: AnyArray, log_weights: AnyArray, dimension: int) -> Levels:
+def levels(
+    log_targets: AnyArray, log_weights: AnyArray, dimension: int, summit: AnyArray = -np.inf
+) -> Levels:
+    """`summit` is the height of a far better fit that may hold mass. If it towers over draws of one
+    level, they have only missed it, as a round on a plain often does."""
     xp, weights = namespace(log_targets), temper(log_weights, _FEW)[0]
     heights = xp.where(weights > 0, log_targets, 0)
     mean, most = weights @ heights, _MOST_SPREAD**2 * (4 + dimension / 2)
@@ -35,4 +40,6 @@ def levels(log_targets: AnyArray, log_weights: AnyArray, dimension: int) -> Leve
     is_one = variance < most
     are_two = ~is_one & (within < xp.minimum(most, _DISTINCT * variance))
     lower = xp.where(are_two, mean - (1 - shares[cut]) * gaps[cut], np.inf)
-    return Levels(is_one | are_two, lower, xp.where(are_two, gaps[cut], 0))
+    seen = Levels(is_one | are_two, lower, xp.where(are_two, gaps[cut], 0))
+    rise = summit - dimension / 2 - mean
+    return xp.choose(is_one & (rise > TOWERING), Levels(is_one, mean, rise), seen)

@@ -63,9 +63,9 @@ class Learned(NamedTuple):
     def evidence(self) -> Evidence:
         return Evidence.of(self.last_log_weights, self.last.num_drawn)
 
-    @property
-    def levels(self) -> Levels:
-        return levels(self.last_log_targets, self.last_log_weights, len(self.last.located.points))
+    def levels(self, summit: AnyArray = -np.inf) -> Levels:
+        dimension = len(self.last.located.points)
+        return levels(self.last_log_targets, self.last_log_weights, dimension, summit)
 
     def resized(self, count: int) -> "Learned":
         """With room for a round of another size. Draws of weight zero fill a larger one."""
@@ -174,7 +174,7 @@ def needs_surrogate(plan: Plan, learned: Learned) -> AnyArray:
     return (
         (num_rounds >= max(_LEAST_ROUNDS, trial_rounds))
         & (learned.efficiencies.max() < bar)
-        & learned.levels.are_few
+        & learned.levels().are_few
     )
 
 

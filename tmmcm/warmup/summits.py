@@ -16,6 +16,7 @@ HEAVY = 4.0  # Nats below the heaviest summit, within which one counts as a mode
 TOWERING = 12.0  # Nats of density above a summit, from which a point may belong to a better fit.
 _APART = 4.5  # Standard deviations of each of two summits. Those on one ridge are mostly closer.
 _NEGLIGIBLE = 12.0  # Nats below the heaviest summit.
+_HIDDEN = 1.0  # Nats of mass for each dimension, which a climb on bent ridges may fail to see.
 
 
 class Summit(NamedTuple):
@@ -36,6 +37,11 @@ class Summit(NamedTuple):
 
     def towers_over(self, other: "Summit") -> AnyArray:
         return self.height > other.height + TOWERING
+
+    def rivals(self, other: "Summit") -> AnyArray:
+        """Whether it is a far better fit, which may hold as much mass."""
+        hidden = _HIDDEN * len(self.gaussian.mean)
+        return self.towers_over(other) & (self.log_mass > other.log_mass - hidden)
 
 
 def covered_radius(dimension: int) -> int:

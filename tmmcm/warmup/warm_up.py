@@ -69,7 +69,13 @@ def _try_out(
 
 
 def _learn(
-    run: Runner, key: AnyArray, plan: Plan, proposal: Proposal, witnesses: Witnesses, record: Record
+    run: Runner,
+    key: AnyArray,
+    plan: Plan,
+    proposal: Proposal,
+    witnesses: Witnesses,
+    summit: AnyArray,
+    record: Record,
 ) -> tuple[Learned, Learned | None, AnyArray, Record]:
     """Also returns how things stood before the surrogate led, and whether mass was still turning
     up at the end."""
@@ -84,7 +90,8 @@ def _learn(
         return learned, None, xp.zeros((), bool), record
 
     def guided(state: tuple[Learned, AnyArray, Record]) -> tuple[Learned, AnyArray, Record]:
-        led, record = run(*guide(plan, state[0], state[2].spent), guide_key, state[2])
+        stage = guide(plan, state[0], state[2].spent, summit=summit)
+        led, record = run(*stage, guide_key, state[2])
         return led.learned, is_incomplete(plan, led.learned, led.pace, record.spent), record
 
     has_room = record.spent + 2 * plan.round_size <= plan.most
@@ -125,13 +132,15 @@ def find_and_learn(
     if suited is not None:
         shares = xp.put(0.2 * mixture.shares, slice(NUM_MAPS), 0.8 / NUM_MAPS)
         mixture = Mixture(suited.maps, mixture.patches, shares)
-    proposal = first_proposal(plan, base.box, mixture, entry(summits.gaussian, 0))
+    top = entry(summits, 0)
+    proposal = first_proposal(plan, base.box, mixture, top.gaussian)
+    height = xp.where(rival.rivals(top), rival.height, -np.inf)
     learned, unguided, is_open, record = _learn(
-        run, learn_key, plan, proposal, testimony.witnesses, record
+        run, learn_key, plan, proposal, testimony.witnesses, height, record
     )
     is_frayed = keeps_branching(plan, learned, record.spent)
     weighed = learned.last_log_targets, learned.last_log_weights
-    better_fit = audit.better_fit(rival, entry(summits, 0), *weighed)
+    better_fit = audit.better_fit(rival, top, *weighed)
     testimony = testimony._replace(is_open=is_open, is_frayed=is_frayed, better_fit=better_fit)
     if plan.searches:
         is_confirmed, record = confirm(run, xp.fold_in(key, 0), plan, learned, found, record)
