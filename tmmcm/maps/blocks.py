@@ -16,6 +16,10 @@ from tmmcm.types import AnyArray, HostArray
 _BLOCK = 512
 _CHUNK, _CHUNK_NUMBERS = 2048, 16_384  # Points; or more, if so many numbers still fit the cache.
 _THREADED_FROM = 16_000  # Numbers. With fewer, the work is done before a thread has started.
+# XLA's older CPU code generator compiles our programs twice as fast.
+_QUICK_TO_COMPILE = "xla_cpu_use_fusion_emitters", False
+# By default XLA passes a program's small steps from core to core, which makes it a third slower.
+_IN_ORDER = "xla_cpu_scheduler_type", "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
@@ -31,9 +35,9 @@ def split_into_blocks(columns: HostArray, size: int) -> list[HostArray]:
 
 
 @cache
-def _quick_options() -> dict[str, Any]:
-    """XLA's older CPU code generator compiles our programs twice as fast, where it still exists."""
-    options = {"xla_cpu_use_fusion_emitters": False}
+def _if_known(option: str, value: Any) -> dict[str, Any]:
+    """XLA's options come and go."""
+    options = {option: value}
     try:
         jax.jit(lambda: 0, compiler_options=options).lower().compile()
     except jax.errors.JaxRuntimeError:
@@ -49,7 +53,9 @@ def runs_long(function: Function) -> Function:
 
 @cache
 def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    options = {} if hasattr(function, "runs_long") else _quick_options()
+    options = _if_known(*_IN_ORDER)
+    if not hasattr(function, "runs_long"):
+        options = options | _if_known(*_QUICK_TO_COMPILE)
     return jax.jit(function, compiler_options=options)
 
 

@@ -55,14 +55,14 @@ def missed_masses(
 def better_fit(
     rival: Summit, top: Summit, log_targets: AnyArray, log_weights: AnyArray
 ) -> AnyArray:
-    """The mean of a `rival` that towers over the `top` summit, if these draws do not show that
-    it has weight; or else NaN. The proposal may have only a sliver of it, and then none alarms."""
+    """The mean of the `top` summit's `rival`, if it has one and these draws do not show that it
+    has weight; or else NaN. The proposal may have only a sliver of it, and then none alarms."""
     xp, dimension = namespace(log_targets), len(top.gaussian.mean)
     bar = xp.maximum((rival.height + top.height - dimension) / 2, top.height)
     weights = normalise(log_weights) * (log_targets > bar)
     # Less two standard errors, since a few heavy draws are just what a sliver gives.
     is_unweighed = weights.sum() - 2 * xp.sqrt(weights @ weights) < _MOST_MISSED
-    return xp.where(rival.rivals(top) & is_unweighed, rival.gaussian.mean, np.nan)
+    return xp.where((rival.log_mass > -np.inf) & is_unweighed, rival.gaussian.mean, np.nan)
 
 
 def doubts(

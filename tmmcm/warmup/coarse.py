@@ -61,7 +61,8 @@ def _learn_widely(run: Runner, key: HostArray, plan: Plan, base: Base, starts: W
     seen = Record.empty(xp, 2 * own.record_room, dimension, 0)
     findings, seen = find_and_learn(run, find_key, own, base, starts, seen)
     own = own._replace(most=seen.spent + _WIDE_ROUNDS * own.round_size, is_fixed=True)
-    state, _ = run(*guide(own, findings.learned, seen.spent, _WIDE_REACH), widen_key, seen)
+    stage = guide(own, findings.learned, findings.learned.levels(), seen.spent, _WIDE_REACH)
+    state, _ = run(*stage, widen_key, seen)
     # Wide draws estimate the evidence badly, so the last narrow ones are kept for that.
     return findings._replace(learned=findings.learned._replace(proposal=state.learned.proposal))
 
@@ -93,7 +94,7 @@ def learn_from_coarse(
     if not plan.has_surrogate:
         record = Record.empty(xp, own.record_room, dimension, record.spent)
     reach = max(_LASTING_REACH / max(dimension, 2) ** 0.5, LAST_REACH)
-    stage, state = guide(own, rough, record.spent, reach, _surrogate_of(rough))
+    stage, state = guide(own, rough, rough.levels(), record.spent, reach, _surrogate_of(rough))
     state, record = runner(fine)(stage, state, fine_key, record)
     learned = state.learned
     if learned.discoveries * state.frontier.shape[1] < _CHANCE_FINDS:

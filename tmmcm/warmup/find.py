@@ -171,8 +171,9 @@ def _summed_up(found: Found) -> Testimony:
 def find_mass(
     run: Runner, key: AnyArray, plan: Plan, base: Base, summits: Summit, record: Record
 ) -> tuple[Found, Summit, Record]:
-    """`summits` are those that the starts have led to. Also returns the heaviest one's rival: the
-    peak or a summit that towers over it, or else itself."""
+    """`summits` are those that the starts have led to. Also returns the heaviest one's rival: a
+    peak or summit that fits far better and may hold as much mass. It is unweighed if there is none.
+    """
     xp = namespace(key)
     flood_key, cover_key, search_key = xp.split_key(key, 3)
     top, testimony = entry(summits, 0), no_testimony(xp, plan.dimension)
@@ -189,4 +190,6 @@ def find_mass(
         peak, record = find_peak(run, xp.fold_in(key, 0), plan, base.box, found.summits, record)
         mixture = cover.with_peak(mixture, peak, entry(found.summits, 0))
         rival = xp.choose(peak.height > rival.height, peak, rival)
+    is_rival = rival.rivals(entry(found.summits, 0))
+    rival = xp.choose(is_rival, rival, Summit.unweighed(rival.gaussian))
     return found._replace(mixture=mixture, testimony=_summed_up(found)), rival, record

@@ -239,14 +239,13 @@ def _lead(
 def guide(
     plan: Plan,
     learned: Learned,
+    levels: Levels,
     spent: AnyArray,
     least_reach: float = LAST_REACH,
     anchor: Surrogate | None = None,
-    summit: AnyArray = -np.inf,
 ) -> tuple[Stage, Guided]:
-    """An `anchor` is the surrogate of a similar density, to be adjusted and not learned anew.
-    `summit` is the height of a far better fit, which the draws so far need not show."""
-    xp, count, levels = namespace(learned.efficiencies), num_draws(plan), learned.levels(summit)
+    """An `anchor` is the surrogate of a similar density, to be adjusted and not learned anew."""
+    xp, count = namespace(learned.efficiencies), num_draws(plan)
 
     def ask(key: AnyArray, state: Guided) -> tuple[Located, Batch]:
         proposal = state.learned.proposal

@@ -24,9 +24,9 @@ class Levels(NamedTuple):
 
 
 def levels(
-    log_targets: AnyArray, log_weights: AnyArray, dimension: int, summit: AnyArray = -np.inf
+    log_targets: AnyArray, log_weights: AnyArray, dimension: int, rival_height: AnyArray = -np.inf
 ) -> Levels:
-    """`summit` is the height of a far better fit that may hold mass. If it towers over draws of one
+    """A rival is a far better fit that may hold mass. If it towers over draws of one
     level, they have only missed it, as a round on a plain often does."""
     xp, weights = namespace(log_targets), temper(log_weights, _FEW)[0]
     heights = xp.where(weights > 0, log_targets, 0)
@@ -41,5 +41,5 @@ def levels(
     are_two = ~is_one & (within < xp.minimum(most, _DISTINCT * variance))
     lower = xp.where(are_two, mean - (1 - shares[cut]) * gaps[cut], np.inf)
     seen = Levels(is_one | are_two, lower, xp.where(are_two, gaps[cut], 0))
-    rise = summit - dimension / 2 - mean
+    rise = rival_height - dimension / 2 - mean
     return xp.choose(is_one & (rise > TOWERING), Levels(is_one, mean, rise), seen)

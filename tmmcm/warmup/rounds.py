@@ -63,9 +63,9 @@ class Learned(NamedTuple):
     def evidence(self) -> Evidence:
         return Evidence.of(self.last_log_weights, self.last.num_drawn)
 
-    def levels(self, summit: AnyArray = -np.inf) -> Levels:
+    def levels(self, rival_height: AnyArray = -np.inf) -> Levels:
         dimension = len(self.last.located.points)
-        return levels(self.last_log_targets, self.last_log_weights, dimension, summit)
+        return levels(self.last_log_targets, self.last_log_weights, dimension, rival_height)
 
     def resized(self, count: int) -> "Learned":
         """With room for a round of another size. Draws of weight zero fill a larger one."""

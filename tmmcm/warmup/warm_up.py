@@ -74,7 +74,7 @@ def _learn(
     plan: Plan,
     proposal: Proposal,
     witnesses: Witnesses,
-    summit: AnyArray,
+    rival: Summit,
     record: Record,
 ) -> tuple[Learned, Learned | None, AnyArray, Record]:
     """Also returns how things stood before the surrogate led, and whether mass was still turning
@@ -90,8 +90,9 @@ def _learn(
         return learned, None, xp.zeros((), bool), record
 
     def guided(state: tuple[Learned, AnyArray, Record]) -> tuple[Learned, AnyArray, Record]:
-        stage = guide(plan, state[0], state[2].spent, summit=summit)
-        led, record = run(*stage, guide_key, state[2])
+        learned, _, record = state
+        stage = guide(plan, learned, learned.levels(rival.height), record.spent)
+        led, record = run(*stage, guide_key, record)
         return led.learned, is_incomplete(plan, led.learned, led.pace, record.spent), record
 
     has_room = record.spent + 2 * plan.round_size <= plan.most
@@ -134,9 +135,8 @@ def find_and_learn(
         mixture = Mixture(suited.maps, mixture.patches, shares)
     top = entry(summits, 0)
     proposal = first_proposal(plan, base.box, mixture, top.gaussian)
-    height = xp.where(rival.rivals(top), rival.height, -np.inf)
     learned, unguided, is_open, record = _learn(
-        run, learn_key, plan, proposal, testimony.witnesses, height, record
+        run, learn_key, plan, proposal, testimony.witnesses, rival, record
     )
     is_frayed = keeps_branching(plan, learned, record.spent)
     weighed = learned.last_log_targets, learned.last_log_weights
