@@ -12,6 +12,7 @@ from tmmcm.fitting.weights import resample, temper
 from tmmcm.proposals.mixture import Mixture
 from tmmcm.types import AnyArray
 from tmmcm.warmup import cover
+from tmmcm.warmup.arms import find_arms
 from tmmcm.warmup.climb import climb
 from tmmcm.warmup.peak import find_peak
 from tmmcm.warmup.plan import MAX_SEARCHES, Plan
@@ -37,6 +38,7 @@ from tmmcm.warmup.testimony import NUM_WITNESSES, Testimony, Witnesses, no_testi
 
 _MOST_SEARCHES = 5  # Where there are several modes. Those after the second take its place.
 _LEAST_OVERLAP = 1 / 3  # Of a search's mass within what is known, to show that it is the same.
+_PLAIN = 3.0  # Nats of volume beyond the heaviest summit's.
 
 
 class Found(NamedTuple):
@@ -158,6 +160,10 @@ def _summed_up(found: Found) -> Testimony:
     first, second = entry(found.ends, 1), entry(found.ends, 2)
     is_repeat = xp.abs(first.log_mass - second.log_mass) < SAME_MASS
     is_repeat &= covers(first.gaussian, second.gaussian.mean[:, None])[0]
+    # A poor fit that is also far wider is a plain, where a parameter has ceased to matter. Only a
+    # narrow one is a trap, of which there may be any number.
+    volumes = entry(found.ends.gaussian, slice(1, None)).log_volume
+    is_repeat |= (volumes > entry(found.summits.gaussian, 0).log_volume + _PLAIN).all()
     masses = testimony.search_masses
     is_repeat &= masses.max() < found.summits.log_mass[0] - HEAVY
     is_still_finding = found.has_new_mode & ~xp.isnan(masses[1])  # All is new to a first search.
@@ -184,7 +190,12 @@ def find_mass(
         found = _with_population(cover_key, found, MAX_SEARCHES, base, population, top)
     if plan.searches:
         found, record = _search_until_confirmed(run, search_key, plan, base, found, record)
-    mixture = cover.completed(found.mixture, found.summits, found.testimony.search_masses)
+    search_masses = found.testimony.search_masses
+    found = found._replace(testimony=_summed_up(found))  # Arms are not modes.
+    if plan.seeks_arms:
+        summits, record = find_arms(run, xp.fold_in(key, 1), plan, base, found.summits, record)
+        found = found._replace(summits=summits)
+    mixture = cover.completed(found.mixture, found.summits, search_masses)
     rival = entry(found.summits, tower(found.summits))
     if plan.zooms:
         peak, record = find_peak(run, xp.fold_in(key, 0), plan, base.box, found.summits, record)
@@ -192,4 +203,4 @@ def find_mass(
         rival = xp.choose(peak.height > rival.height, peak, rival)
     is_rival = rival.rivals(entry(found.summits, 0))
     rival = xp.choose(is_rival, rival, Summit.unweighed(rival.gaussian))
-    return found._replace(mixture=mixture, testimony=_summed_up(found)), rival, record
+    return found._replace(mixture=mixture), rival, record

@@ -55,6 +55,10 @@ def _is_wide_open(plan: Plan, learned: Learned) -> AnyArray:
     return (learned.discoveries > _WIDE_OPEN) & (not plan.is_small)
 
 
+def _is_growing(plan: Plan, learned: Learned) -> AnyArray:
+    return learned.is_discovering & (learned.growth > _MUCH_GROWTH) & (not plan.is_small)
+
+
 def _is_learning(plan: Plan, learned: Learned, own: AnyArray) -> AnyArray:
     if plan.is_small:
         return learned.efficiency < _GOOD
@@ -67,7 +71,9 @@ def keeps_branching(plan: Plan, learned: Learned, spent: AnyArray) -> AnyArray:
 
 
 def limit(plan: Plan, learned: Learned, spent: AnyArray) -> AnyArray:
-    return plan.most + plan.reserve * keeps_branching(plan, learned, spent)
+    """A run that would end in doubt has no better use for the reserve."""
+    is_pressing = keeps_branching(plan, learned, spent) | _is_growing(plan, learned)
+    return plan.most + plan.reserve * is_pressing
 
 
 def goes_on(
@@ -94,5 +100,4 @@ def is_incomplete(plan: Plan, learned: Learned, pace: Pace, spent: AnyArray) -> 
     """Whether the rounds, which have just ended, left mass to be found."""
     has_run_out = namespace(learned.growth).asarray(spent + round_size(plan) > plan.most)
     is_cut_short = has_run_out & _is_wide_open(plan, learned) & ~pace.has_levelled
-    is_growing = learned.is_discovering & (learned.growth > _MUCH_GROWTH)
-    return is_cut_short | (is_growing & (not plan.is_small))
+    return is_cut_short | _is_growing(plan, learned)

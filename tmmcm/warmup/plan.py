@@ -86,13 +86,17 @@ class Plan(NamedTuple):
 
     @property
     def searching_limit(self) -> float:
-        """For a second search, and the climbs after the first probe."""
+        """For a second search, the climbs after the first probe, and the arms."""
         return _FIXED_SEARCH_SHARE * self.most if self.is_fixed else self.finding_limit
 
     @property
     def thorough_limit(self) -> float:
         """For the climbs from strays and after later probes, and for searches after the second."""
         return min(_THOROUGH_SHARE * self.most, self.searching_limit)
+
+    @property
+    def seeks_arms(self) -> bool:
+        return self.searches and self.dimension <= _MOST_FOR_SURROGATE
 
     @property
     def round_size(self) -> int:
@@ -123,4 +127,4 @@ class Plan(NamedTuple):
     @property
     def record_room(self) -> int:
         wanted = self.most + self.reserve + self.round_size
-        return int(min(wanted, _MOST_RECORDED)) if self.has_surrogate else 0
+        return int(min(wanted, _MOST_RECORDED)) if self.has_surrogate or self.seeks_arms else 0
