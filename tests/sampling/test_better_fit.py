@@ -21,23 +21,36 @@ def test_a_run_that_has_only_a_sliver_of_the_best_fit_has_not_converged():
     assert not result.converged and result.log_evidence_error == np.inf
 
 
+def summit_of(height, log_mass):
+    """Both in nats above the standard normal."""
+    gaussian = Gaussian(np.ones(10), np.exp((log_mass - height) / 10) * np.eye(10))
+    return Summit(gaussian, np.float64(log_mass), np.True_)
+
+
 @pytest.mark.parametrize(
-    ("height", "log_mass", "count", "weight", "is_in_doubt"),
+    ("height", "log_mass", "is_rival"),
+    [(30, -6, True), (30, -12, False), (8, -6, False)],
+    ids=["far better", "far too light", "not much better"],
+)
+def test_which_summits_are_rivals(height, log_mass, is_rival):
+    assert summit_of(height, log_mass).rivals(summit_of(0, 0)) == is_rival
+
+
+@pytest.mark.parametrize(
+    ("has_rival", "count", "weight", "is_in_doubt"),
     [
-        pytest.param(30, -6, 5, 1, True, id="a sliver"),
-        pytest.param(30, -6, 50, 1, False, id="weighed"),
-        pytest.param(30, -6, 2, 25, True, id="as much, in two heavy draws"),
-        pytest.param(30, -12, 0, 1, False, id="far too light"),
-        pytest.param(8, -6, 0, 1, False, id="not much better"),
+        pytest.param(True, 5, 1, True, id="a sliver"),
+        pytest.param(True, 50, 1, False, id="weighed"),
+        pytest.param(True, 2, 25, True, id="as much, in two heavy draws"),
+        pytest.param(False, 0, 1, False, id="no rival"),
     ],
 )
-def test_which_summits_are_in_doubt(height, log_mass, count, weight, is_in_doubt):
-    top = Summit(Gaussian(np.zeros(10), np.eye(10)), np.float64(0), np.True_)
-    narrow = Gaussian(np.ones(10), np.exp((log_mass - height) / 10) * np.eye(10))
-    rival = Summit(narrow, np.float64(log_mass), np.True_)
+def test_which_rivals_are_in_doubt(has_rival, count, weight, is_in_doubt):
+    top, rival = summit_of(0, 0), summit_of(30, -6)
     is_on_rival = np.arange(1000) < count
-    log_targets = top.height + height * is_on_rival
+    log_targets = top.height + 30 * is_on_rival
     log_targets -= np.random.default_rng(0).chisquare(10, 1000) / 2
+    rival = rival if has_rival else Summit.unweighed(rival.gaussian)
     point = better_fit(rival, top, log_targets, np.log(weight) * is_on_rival)
     np.testing.assert_array_equal(point, np.full(10, 1.0 if is_in_doubt else np.nan))
 

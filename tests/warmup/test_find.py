@@ -43,14 +43,23 @@ def test_light_modes_count_only_when_they_take_up_all_the_room():
 
 
 @pytest.mark.parametrize(
-    ("second_place", "first_mass", "is_repeat"),
-    [((20, 1), -5.0, True), ((40, 0), -5.0, False), ((20, 1), 0.0, False)],
-    ids=["same light summit", "another summit", "the first also came upon the heaviest"],
+    ("second_place", "sds", "first_mass", "is_repeat"),
+    [
+        pytest.param((20, 1), (1, 1), -5.0, True, id="same light summit"),
+        pytest.param((40, 0), (1, 1), -5.0, False, id="another summit"),
+        pytest.param((20, 1), (1, 1), 0.0, False, id="the first also came upon the heaviest"),
+        pytest.param((40, 0), (30, 30), -5.0, True, id="two plains"),
+        pytest.param((400, 0), (30, 1), -5.0, False, id="a plain and a trap"),
+    ],
 )
-def test_two_searches_that_end_on_one_light_summit_count_as_one(
-    second_place, first_mass, is_repeat
+def test_two_searches_that_end_on_one_light_summit_or_on_plains_count_as_one(
+    second_place, sds, first_mass, is_repeat
 ):
-    each = summit_at((0, 0)), summit_at((20, 0), -5.0), summit_at(second_place, -5.0)
+    first, second = (
+        summit_at((20, 0), -5.0, (1, sds[0])),
+        summit_at(second_place, -5.0, (1, sds[1])),
+    )
+    each = summit_at((0, 0)), first, second
     xp = namespace(np.zeros(()))
     testimony = no_testimony(xp, 2)._replace(search_masses=np.array([first_mass, -5.0]))
     ends = xp.tabulate(each.__getitem__, 3)

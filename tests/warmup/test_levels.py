@@ -19,9 +19,9 @@ PLAN, UNIT = Plan(2, 32, total=20_000, most=14_000), Gaussian(np.zeros(2), np.ey
 ONE, TWO = Levels(np.True_, np.inf, 0.0), Levels(np.True_, -21.0, 20.0)
 
 
-def levels_of(shifts, summit=-np.inf):
+def levels_of(shifts, rival_height=-np.inf):
     heights = shifts - np.random.default_rng(0).chisquare(10, COUNT) / 2
-    return levels(heights, np.zeros(COUNT), 10, summit)
+    return levels(heights, np.zeros(COUNT), 10, rival_height)
 
 
 def test_a_normal_has_one_level():
@@ -36,15 +36,15 @@ def test_a_plain_is_a_second_level(share):
 
 
 def test_a_better_fit_is_a_level_though_the_draws_all_miss_it():
-    found = levels_of(-30.0, summit=0.0)
+    found = levels_of(-30.0, rival_height=0.0)
     assert (found.lower, found.gap) == pytest.approx((-35, 30), abs=0.6)
-    assert levels_of(-5.0, summit=0.0) == (True, np.inf, 0)
+    assert levels_of(-5.0, rival_height=0.0) == (True, np.inf, 0)
 
 
 def test_without_draws_there_is_no_plain_below_a_better_fit():
     nothing = np.full(COUNT, -np.inf)
     with np.errstate(invalid="ignore"):
-        assert levels(nothing, nothing, 10, summit=100.0).gap == 0
+        assert levels(nothing, nothing, 10, rival_height=100.0).gap == 0
 
 
 @pytest.mark.parametrize("spread", [5.5, 8, 13.5])

@@ -36,7 +36,7 @@ def course(discoveries, growths, has_grown=False):
     [
         (0.0, lambda _: 0.0, 58_400, False),
         (0.03, lambda _: 0.003, 72_000, False),
-        (0.03, lambda _: 0.01, 72_000, True),
+        (0.03, lambda _: 0.01, 85_000, True),
         (0.15, lambda _: 0.001, 85_000, False),
         (0.15, lambda _: 0.003, 85_000, True),
         (0.15, lambda spent: 0.001 if spent < 70_000 else 0.003, 85_000, False),
@@ -44,7 +44,7 @@ def course(discoveries, growths, has_grown=False):
     ],
     ids=["plain", "slow", "growing", "branching", "never level", "once level", "a late find"],
 )
-def test_only_a_frontier_full_of_surprises_gets_the_reserve(
+def test_only_many_surprises_or_much_growth_get_the_reserve(
     discoveries, growths, end, is_incomplete
 ):
     spent, verdict = course(lambda _: discoveries, growths)
