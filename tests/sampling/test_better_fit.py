@@ -6,9 +6,11 @@ import pytest
 import tmmcm
 from benchmarks import shapes
 from tests.known import assert_evidence, assert_mean
-from tmmcm.fitting.moments import Gaussian
+from tests.summits import summit_at
 from tmmcm.warmup.audit import better_fit
 from tmmcm.warmup.summits import Summit
+
+TOP = summit_at(np.zeros(10))
 
 
 def test_a_run_that_has_only_a_sliver_of_the_best_fit_has_not_converged():
@@ -21,10 +23,9 @@ def test_a_run_that_has_only_a_sliver_of_the_best_fit_has_not_converged():
     assert not result.converged and result.log_evidence_error == np.inf
 
 
-def summit_of(height, log_mass):
-    """Both in nats above the standard normal."""
-    gaussian = Gaussian(np.ones(10), np.exp((log_mass - height) / 10) * np.eye(10))
-    return Summit(gaussian, np.float64(log_mass), np.True_)
+def beside_top(height, log_mass):
+    """Both in nats above the top summit's."""
+    return summit_at(np.ones(10), log_mass, np.exp((log_mass - height) / 10))
 
 
 @pytest.mark.parametrize(
@@ -33,7 +34,7 @@ def summit_of(height, log_mass):
     ids=["far better", "far too light", "not much better"],
 )
 def test_which_summits_are_rivals(height, log_mass, is_rival):
-    assert summit_of(height, log_mass).rivals(summit_of(0, 0)) == is_rival
+    assert beside_top(height, log_mass).rivals(TOP) == is_rival
 
 
 @pytest.mark.parametrize(
@@ -46,12 +47,12 @@ def test_which_summits_are_rivals(height, log_mass, is_rival):
     ],
 )
 def test_which_rivals_are_in_doubt(has_rival, count, weight, is_in_doubt):
-    top, rival = summit_of(0, 0), summit_of(30, -6)
+    rival = beside_top(30, -6)
     is_on_rival = np.arange(1000) < count
-    log_targets = top.height + 30 * is_on_rival
+    log_targets = TOP.height + 30 * is_on_rival
     log_targets -= np.random.default_rng(0).chisquare(10, 1000) / 2
     rival = rival if has_rival else Summit.unweighed(rival.gaussian)
-    point = better_fit(rival, top, log_targets, np.log(weight) * is_on_rival)
+    point = better_fit(rival, TOP, log_targets, np.log(weight) * is_on_rival)
     np.testing.assert_array_equal(point, np.full(10, 1.0 if is_in_doubt else np.nan))
 
 

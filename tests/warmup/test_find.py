@@ -1,24 +1,17 @@
 import numpy as np
 import pytest
 
+from tests.summits import summit_at
 from tmmcm.arrays import namespace
-from tmmcm.fitting.moments import Gaussian
 from tmmcm.warmup import find
 from tmmcm.warmup.summits import (
     MAX_SUMMITS,
-    Summit,
     has_new_mode,
     no_summits,
     num_modes,
     with_summit,
 )
 from tmmcm.warmup.testimony import no_testimony
-
-
-def summit_at(place, log_mass=0.0, sds=(1, 1)):
-    return Summit(
-        Gaussian(np.array(place, float), np.diag(sds) * 1.0), np.array(log_mass), np.True_
-    )
 
 
 def stacked(*each):

@@ -1,0 +1,11 @@
+"""Summits made to order."""
+
+import numpy as np
+
+from tmmcm.fitting.moments import Gaussian
+from tmmcm.warmup.summits import Summit
+
+
+def summit_at(place, log_mass=0.0, sds=1.0):
+    gaussian = Gaussian(np.array(place, float), np.eye(len(place)) * sds)
+    return Summit(gaussian, np.array(log_mass, float), np.True_)
