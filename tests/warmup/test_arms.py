@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from tests.summits import summit_at
 from tmmcm.driver.host import HostRunner
-from tmmcm.fitting.moments import Gaussian
 from tmmcm.maps.bounds import with_walls
 from tmmcm.warmup.arms import find_arms
 from tmmcm.warmup.plan import Plan
 from tmmcm.warmup.search import Base
 from tmmcm.warmup.stage import Record, log_targets_of
-from tmmcm.warmup.summits import Summit, no_summits, with_summit
+from tmmcm.warmup.summits import no_summits, with_summit
 
 PLAN = Plan(3, 32, total=30_000, most=21_000, searches=True)
 BOX = with_walls(np.full(3, -8.0), np.full(3, 8.0), np.ones(3, bool))
@@ -40,8 +40,8 @@ def hunted(logdensity, seed):
     known = BOX.place(np.array([a, a + gaps, rng.normal(SHIFT * np.tanh(gaps), 0.1)]))
     record = Record.empty(np, 20_000, 3, 0)
     record = record.extended(known, log_targets_of(known, evaluate(known)[0]), 0)
-    gaussian = Gaussian(known.points.mean(axis=1), np.diag(known.points.std(axis=1)))
-    summits = with_summit(no_summits(gaussian), Summit(gaussian, np.log(13.0), np.True_))
+    arm = summit_at(known.points.mean(axis=1), np.log(13.0), known.points.std(axis=1))
+    summits = with_summit(no_summits(arm.gaussian), arm)
     key, base = np.array([0, seed], np.uint32), Base(BOX, None, True, True)
     with np.errstate(invalid="ignore"):
         return find_arms(HostRunner(evaluate, record), key, PLAN, base, summits, record)

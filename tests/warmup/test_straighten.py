@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from tests.summits import summit_at
 from tmmcm.driver.host import HostRunner
 from tmmcm.fitting.moments import Gaussian
 from tmmcm.kernels.batched import Walkers
@@ -25,7 +26,7 @@ def straightened(width):
         values = -((a + b) ** 2 + c**2) / (2 * width**2) - np.log(8 * 2 * np.pi * width**2)
         return np.where(located.is_inside, values, -np.inf), len(values)
 
-    plain = Summit(Gaussian(np.array([0, 0, 8.0]), np.eye(3)), np.float64(-2), np.True_)
+    plain = summit_at((0, 0, 8), -2.0)
     factor = np.array([[0.05, 0, 0], [-0.05, width / 2, 0], [0, 0, width / 2]])
     sliver = Summit(Gaussian(np.zeros(3), factor), np.float64(-3), np.True_)
     summits = with_summit(with_summit(no_summits(plain.gaussian), plain), sliver)
