@@ -17,10 +17,13 @@ from tmmcm.warmup.plan import Plan
 from tmmcm.warmup.stage import Highest, Record, Runner, Stage, Told
 from tmmcm.warmup.summits import Summit
 
-_ZOOMS, _ZOOM = 6, 0.45  # Steps, and how much each shrinks. Faster, the centre cannot keep up.
+# Of the summit's. If they shrink faster, the centre cannot keep up, and too few draws are wide
+# enough to meet a peak that stands off to the side.
+_WIDTHS = np.geomspace(0.5, 0.01, 14)
 _SELECTED_SHARE = 0.2
 _ASIDE_EVERY = 3  # One draw in so many is about the best point of all.
 _LEAP = 1.0  # Nats. A step that gains so many is on the flank of something, and is taken again.
+_MOST_LEAPS = 6
 _TOWERING = 5.0  # Nats above every summit. A lower peak with mass is wide enough to be drawn.
 _FIRST_WIDTH = 0.5  # Of a round peak that would hold the summit's mass. A climb widens with ease.
 _MOST_SHRINKING = 8.0  # Nats of that width.
@@ -42,9 +45,8 @@ def _zoom(plan: Plan, box: Box, top: Gaussian, highest: Highest) -> tuple[Stage,
     is_aside = np.arange(count) % _ASIDE_EVERY == 0
 
     def ask(key: AnyArray, state: _Zoom) -> tuple[Located, None]:
-        steps = (
-            _ZOOM ** (1 + state.num_zooms) * top.factor @ xp.normal(key, (plan.dimension, count))
-        )
+        width = xp.asarray(_WIDTHS)[state.num_zooms]
+        steps = width * top.factor @ xp.normal(key, (plan.dimension, count))
         centres = xp.where(is_aside, state.highest.point[:, None], state.centre[:, None])
         return box.locate(centres + steps), None
 
@@ -58,7 +60,7 @@ def _zoom(plan: Plan, box: Box, top: Gaussian, highest: Highest) -> tuple[Stage,
         return _Zoom(centre, told.record.highest, state.num_zooms + ~has_leapt, state.num_steps + 1)
 
     def goes_on(state: _Zoom, record: Record) -> AnyArray:
-        is_open = (state.num_zooms < _ZOOMS) & (state.num_steps < 2 * _ZOOMS)
+        is_open = (state.num_zooms < len(_WIDTHS)) & (state.num_steps < len(_WIDTHS) + _MOST_LEAPS)
         return is_open & (record.spent + count <= plan.finding_limit)
 
     zero = xp.zeros((), int)
