@@ -1,11 +1,8 @@
 """Whether the start and the searches led to one piece of the posterior, though to no one summit.
 
 A slab or a bent ridge has room for many summits, and they are no sign of modes yet unseen. Two
-neighbouring draws are joined if no valley lies between them, and chains of such pairs make the
-pieces.
+known points are joined if no valley lies between them, and chains of such links make the pieces.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,107 +10,137 @@ from tmmcm.arrays import entry, namespace, squared_norms
 from tmmcm.fitting.moments import fit_gaussian
 from tmmcm.fitting.weights import temper
 from tmmcm.maps.bounds import Located
+from tmmcm.proposals.screened import Screen
+from tmmcm.proposals.surrogate import Surrogate
 from tmmcm.types import AnyArray
 from tmmcm.warmup import valleys
 from tmmcm.warmup.find import Found
 from tmmcm.warmup.plan import Plan
+from tmmcm.warmup.roadmap import Roadmap
 from tmmcm.warmup.rounds import Learned
 from tmmcm.warmup.stage import Record, Runner, Stage, Told
 from tmmcm.warmup.summits import SAME_MASS, Summit, covered_radius
 
-_NUM_NODES = 256
-_NUM_STEPS, _PAIRS = 12, 64  # At most; and those that one step tests.
+# A link cuts the corners of a thin ridge unless it is short. Traced, memory allows fewer nodes.
+_NODES_PER_DIMENSION, _MOST_NODES, _TRACED_NODES = 128, 1024, 256
+_SHARES = 0.3, 0.5, 0.07  # Of the nodes: from the last round, from all before, and on each end.
+_NUM_STEPS, _PAIRS = 24, 32  # At most; and those that one step tests.
+_SURE_STEPS = 3
+_NEIGHBOURS, _DOUBT = 32, 100  # And how much longer any link counts that is not a likely one.
 _LOW_SHARE = 0.01  # Of the mass. Points lower than that are in valleys, and would bridge them.
+_LEAST_SIZE = 32  # Effective draws, from which that share is read.
+_DEPTH = 4.0  # Nats below the usual density on the lowest end, and more in many dimensions.
 
 
-class Pieces(NamedTuple):
-    reaches: AnyArray  # (node, node): whether a chain joins them.
-    gaps: AnyArray  # Squared distances; infinite for a pair that has been tested.
-    homes: AnyArray  # (end, node): the one node that stands for each end, if it has one.
-    num_steps: AnyArray
-
-    @property
-    def has_meeting(self) -> AnyArray:
-        """Whether any two of the ends are in one piece."""
-        xp, homes = namespace(self.gaps), 1.0 * self.homes
-        return (xp.triu(homes @ self.reaches @ homes.T, 1) > 0).any()
+def _are_heavy(ends: Summit) -> AnyArray:
+    """A search that stops on a plain at the foot of the posterior has not found it."""
+    return ends.log_mass > ends.log_mass.max() - SAME_MASS
 
 
-def _nodes(key: AnyArray, learned: Learned) -> tuple[AnyArray, AnyArray]:
-    """Draws of the last round, and their log targets: -inf for those that are too low."""
-    xp, log_targets = namespace(key), learned.last_log_targets
-    log_weights = learned.last_log_weights
-    order = xp.argsort(log_targets)
-    below = xp.cumsum(temper(log_weights, _NUM_NODES / 8)[0][order])
-    is_high = log_targets >= log_targets[order[xp.argmax(below > _LOW_SHARE)]]
-    is_high &= log_weights > -np.inf
-    chosen = xp.shuffled(key, xp.where(is_high, 0.0, -np.inf))[:_NUM_NODES]
-    points = xp.where(is_high, learned.last.located.points, 0)
+def _floor(learned: Learned, ends: Summit) -> AnyArray:
+    """The log target below which a point is no node. A plain may hold some of the mass, and yet
+    does not join the modes that stand on it."""
+    xp, log_targets = namespace(ends.log_mass), learned.last_log_targets
+    order, dimension = xp.argsort(log_targets), ends.gaussian.mean.shape[1]
+    below = xp.cumsum(temper(learned.last_log_weights, _LEAST_SIZE)[0][order])
+    usual = xp.where(_are_heavy(ends), ends.height, np.inf).min() - dimension / 2
+    return xp.maximum(
+        log_targets[order[xp.argmax(below > _LOW_SHARE)]], usual - _DEPTH - dimension**0.5
+    )
+
+
+def _radii(ends: Summit, points: AnyArray) -> AnyArray:
+    """(end, point): squared; or infinite, unless the end is heavy and covers the point."""
+    xp, count = namespace(points), len(ends.log_mass)
+    radii = xp.tabulate(lambda i: squared_norms(entry(ends.gaussian, i).whiten(points)), count)
+    is_own = (radii < covered_radius(len(points))) & _are_heavy(ends)[:, None]
+    return xp.where(is_own, radii, np.inf)
+
+
+def _nodes(
+    key: AnyArray, learned: Learned, ends: Summit, record: Record
+) -> tuple[AnyArray, AnyArray]:
+    """Known points, and their log targets: -inf for those that only fill the array. The last round
+    lies where the mass is. But an end may be a sliver of a light arm, which only the climbs and the
+    frontier have been along."""
+    xp, seen = namespace(key), learned.proposal.box.locate(record.points.T)
+    of_round = xp.where(learned.last_log_weights > -np.inf, learned.last_log_targets, -np.inf)
+    of_record = xp.where(record.exists, record.values + seen.wall_log_dets, -np.inf)
+    log_targets = xp.concatenate([of_round, of_record])
+    is_high = log_targets > _floor(learned, ends)
+    points = xp.where(is_high, xp.concatenate([learned.last.located.points, seen.points], 1), 0)
+    is_last = np.arange(len(log_targets)) < len(of_round)
+    groups = xp.concatenate([xp.stack([is_last, ~is_last]), _radii(ends, points) < np.inf])
+    groups &= is_high
+    shares = xp.array(_SHARES)[np.minimum(np.arange(len(groups)), 2)]
+    chances = shares / xp.maximum(groups.sum(axis=1), 1) @ groups
+    count = xp.size_hint(min(_NODES_PER_DIMENSION * len(points), _MOST_NODES), _TRACED_NODES)
+    chosen = xp.shuffled(key, xp.log(chances))[:count]
     return points[:, chosen], xp.where(is_high, log_targets, -np.inf)[chosen]
 
 
-def _homes(ends: Summit, points: AnyArray, is_node: AnyArray) -> AnyArray:
-    """The nearest node that each end covers. A light end has none: a search that stops on a plain
-    at the foot of the posterior has not found it."""
-    xp, count = namespace(points), len(ends.log_mass)
-    radii = xp.tabulate(lambda i: squared_norms(entry(ends.gaussian, i).whiten(points)), count)
-    is_own = (radii < covered_radius(len(points))) & is_node
-    is_own &= (ends.log_mass > ends.log_mass.max() - SAME_MASS)[:, None]
-    nearest = xp.argmin(xp.where(is_own, radii, np.inf), axis=1)
-    return is_own & (xp.arange(len(is_node)) == nearest[:, None])
+def _are_likely(surrogate: Surrogate, points: AnyArray, gaps: AnyArray) -> AnyArray:
+    """(node, node): whether they are neighbours, between which the surrogate sees no valley."""
+    xp, count = namespace(points), min(_NEIGHBOURS, len(gaps))
+    order = xp.argsort(gaps, axis=1)
+    first, second = np.arange(len(gaps)).repeat(count), order[:, :count].ravel()
+    between = surrogate.predict(valleys.between(points[:, first], points[:, second], True))
+    own = surrogate.predict(points)
+    is_level = ~valleys.dips(between, own[first], own[second]).reshape(-1, count)
+    ranks = xp.argsort(order, axis=1)
+    is_likely = xp.take_along_axis(is_level, xp.minimum(ranks, count - 1), 1) & (ranks < count)
+    return is_likely | is_likely.T
 
 
-def _gaps(points: AnyArray, is_node: AnyArray) -> AnyArray:
-    xp = namespace(points)
+def _untested(screen: Screen | None, ends: Summit, points: AnyArray, is_node: AnyArray) -> Roadmap:
+    xp, nodes = namespace(points), np.arange(len(is_node))
     white, _ = xp.attempt(
         lambda: fit_gaussian(points, is_node / is_node.sum()).whiten(points), points
     )
-    return xp.where(is_node & is_node[:, None], valleys.squared_distances(white), np.inf)
-
-
-def _join(key: AnyArray, plan: Plan, learned: Learned, ends: Summit) -> tuple[Stage, Pieces]:
-    """`ends` are stacked: where the start has led, and each search."""
-    xp, (points, log_targets) = namespace(key), _nodes(key, learned)
-    nodes, count = xp.arange(len(log_targets)), plan.whole_batches(_PAIRS)
-
-    def open_gaps(state: Pieces) -> AnyArray:
-        return xp.where(state.reaches, np.inf, state.gaps)
-
-    def ask(_: AnyArray, state: Pieces) -> tuple[Located, tuple[AnyArray, ...]]:
-        gaps = open_gaps(state)
-        nearest = xp.argmin(gaps, axis=1)
-        is_repeat = (nearest[nearest] == nodes) & (nearest < nodes)
-        least = xp.where(is_repeat, np.inf, gaps.min(axis=1))
-        first = xp.argsort(least)[np.arange(count) % len(nodes)]
-        is_new = (least[first] < np.inf) & (np.arange(count) < len(nodes))
-        between = valleys.between(points[:, first], points[:, nearest[first]], is_new)
-        return learned.proposal.box.locate(between), (first, nearest[first], is_new)
-
-    def tell(_: AnyArray, state: Pieces, told: Told) -> Pieces:
-        first, second, is_new = told.note
-        is_level = ~valleys.dips(told.log_targets, log_targets[first], log_targets[second])
-
-        def pairs(mask: AnyArray) -> AnyArray:
-            own = (mask * (nodes[:, None] == first) * 1.0) @ (nodes == second[:, None]) > 0
-            return own | own.T
-
-        reaches = xp.repeat(  # Each product doubles the length of the chains.
-            len(nodes).bit_length(),
-            lambda _, near: (1.0 * near) @ near > 0,
-            state.reaches | pairs(is_level),
+    gaps = xp.maximum(valleys.squared_distances(white), 1e-3).astype(np.float32)
+    radii = xp.where(is_node, _radii(ends, points), np.inf)
+    homes = (radii < np.inf) & (nodes == xp.argmin(radii, axis=1)[:, None])
+    gaps = xp.where(is_node & is_node[:, None], gaps, np.inf)
+    if screen is not None:
+        gaps = xp.when(
+            screen.log_floor < 0,
+            lambda gaps: xp.where(_are_likely(screen.surrogate, points, gaps), gaps, _DOUBT * gaps),
+            gaps,
         )
-        gaps = xp.where(pairs(is_new), np.inf, state.gaps)
-        return Pieces(reaches, gaps, state.homes, state.num_steps + 1)
+    return Roadmap.of(xp.where(nodes == nodes[:, None], 0, gaps), homes, xp.zeros((), int))
 
-    def goes_on(state: Pieces, record: Record) -> AnyArray:
-        is_open = (state.homes.sum() > 1) & ~state.has_meeting & (open_gaps(state) < np.inf).any()
+
+def _join(
+    key: AnyArray, plan: Plan, learned: Learned, ends: Summit, known: Record
+) -> tuple[Stage, Roadmap]:
+    """`ends` are stacked: where the start has led, and each search."""
+    points, log_targets = _nodes(key, learned, ends, known)
+    count = plan.whole_batches(_PAIRS)
+
+    def ask(_: AnyArray, state: Roadmap) -> tuple[Located, tuple[AnyArray, ...]]:
+        first, second, is_new = state.next_links(count)
+        between = valleys.between(points[:, first], points[:, second], is_new)
+        return learned.proposal.box.locate(between), (first, second, is_new)
+
+    def tell(_: AnyArray, state: Roadmap, told: Told) -> Roadmap:
+        first, second, is_new = told.note
+        dips = valleys.dips(told.log_targets, log_targets[first], log_targets[second])
+
+        return state.after(first, second, is_new, ~dips)
+
+    def goes_on(state: Roadmap, record: Record) -> AnyArray:
+        is_open = (state.shortest > 0) & (state.shortest < np.inf)
         has_room = record.spent + len(valleys.WAYS) * count <= plan.most + plan.reserve
         return is_open & has_room & (state.num_steps < _NUM_STEPS)
 
-    is_node = log_targets > -np.inf
-    gaps, homes = _gaps(points, is_node), _homes(ends, points, is_node)
-    apart = Pieces(nodes == nodes[:, None], gaps, homes, xp.zeros((), int))
-    return Stage("join", goes_on, ask, tell), apart
+    start = _untested(learned.proposal.screen, ends, points, log_targets > -np.inf)
+    return Stage("join", goes_on, ask, tell), start
+
+
+def leaving_room(plan: Plan) -> Plan:
+    """For the rounds before, which might else take all of the reserve."""
+    wanted = plan.searches * _SURE_STEPS * len(valleys.WAYS) * plan.whole_batches(_PAIRS)
+    return plan._replace(reserve=max(plan.reserve - wanted, 0))
 
 
 def confirm(
@@ -122,8 +149,9 @@ def confirm(
     """Whether a search has reached known mass. It costs nothing if the summits show that."""
 
     def test(state: tuple[AnyArray, Record]) -> tuple[AnyArray, Record]:
-        pieces, record = run(*_join(key, plan, learned, found.ends), key, state[1])
-        return pieces.has_meeting, record
+        pieces, record = run(*_join(key, plan, learned, found.ends, state[1]), key, state[1])
+        return pieces.shortest == 0, record
 
     is_confirmed = found.testimony.is_confirmed
-    return namespace(key).when(~is_confirmed & ~found.has_new_mode, test, (is_confirmed, record))
+    is_due = ~is_confirmed & ~found.has_new_mode & (_are_heavy(found.ends).sum() > 1)
+    return namespace(key).when(is_due, test, (is_confirmed, record))

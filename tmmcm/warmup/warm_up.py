@@ -17,7 +17,7 @@ from tmmcm.warmup.conclude import Findings
 from tmmcm.warmup.find import find_mass
 from tmmcm.warmup.guided import guide
 from tmmcm.warmup.pace import is_incomplete, keeps_branching, num_draws
-from tmmcm.warmup.pieces import confirm
+from tmmcm.warmup.pieces import confirm, leaving_room
 from tmmcm.warmup.plan import Plan
 from tmmcm.warmup.refit import Sample, refit_maps
 from tmmcm.warmup.rounds import Learned
@@ -136,7 +136,7 @@ def find_and_learn(
     top = entry(summits, 0)
     proposal = first_proposal(plan, base.box, mixture, top.gaussian)
     learned, unguided, is_open, record = _learn(
-        run, learn_key, plan, proposal, testimony.witnesses, rival, record
+        run, learn_key, leaving_room(plan), proposal, testimony.witnesses, rival, record
     )
     is_frayed = keeps_branching(plan, learned, record.spent)
     weighed = learned.last_log_targets, learned.last_log_weights
