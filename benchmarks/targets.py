@@ -33,6 +33,7 @@ BUDGETS = {
     "scattered-4": 40_000,
     "scattered-8": 80_000,
     "peak-8": 80_000,
+    "side-peak-8": 80_000,
     "plain-10": 100_000,
     "plain-14": 140_000,
     "maple": 200_000,
