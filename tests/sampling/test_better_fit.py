@@ -1,5 +1,7 @@
 """A close fit on thin ridges, beside a plain of poor fits that seems to outweigh it."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -21,6 +23,11 @@ def test_a_run_that_has_only_a_sliver_of_the_best_fit_has_not_converged():
         result = tmmcm.sample(1, *model, max_evaluations=50_000, **options)
     assert result.log_evidence < -1, "The run has found the mass, so this test needs a harder one."
     assert not result.converged and result.log_evidence_error == np.inf
+    warning = next(text for text in result.warnings if "better fit" in text)
+    assert "in a new run" in warning
+    named = dict(re.findall(r"x\[(\d+)\] = ([-+.e\d]+)", warning.split("and may hold")[0]))
+    point = np.array([float(named[str(index)]) for index in range(14)])
+    assert problem.logdensity_fn(point) > np.median(result.logdensity) + 12
 
 
 def beside_top(height, log_mass):

@@ -117,7 +117,7 @@ def test_shapes_thinning_and_summary():
 
 
 def test_a_short_run_says_that_it_has_not_converged():
-    with pytest.warns(tmmcm.SamplingWarning, match="not converged"):
+    with pytest.warns(tmmcm.SamplingWarning, match=r"not converged.*raise `max_evaluations`\.$"):
         result = tmmcm.sample(KEY, banana, START, num_samples=20)
     assert not result.converged
     assert "NOT CONVERGED" in str(result.summary())

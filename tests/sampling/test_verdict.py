@@ -8,10 +8,13 @@ from tmmcm.driver.chains import Heaviest
 from tmmcm.fitting.weights import Evidence
 
 
-@pytest.mark.parametrize(("share", "is_named"), [(0.001, False), (0.01, True), (0.2, True)])
-def test_a_heavy_draw_is_named_however_much_it_lowers_the_effective_size(share, is_named):
+@pytest.mark.parametrize(
+    ("count", "share", "is_named"),
+    [(1, 0.001, False), (1, 0.01, True), (1, 0.2, True), (2, 0.2, True), (6, 0.011, True)],
+)
+def test_heavy_draws_are_named_however_much_they_lower_the_effective_size(count, share, is_named):
     weights = np.random.default_rng(0).exponential(size=20_000)
-    weights[0] = share / (1 - share) * weights[1:].sum()
+    weights[:count] = share / (1 - count * share) * weights[count:].sum()
     log_weights = np.log(weights)
     sampler = SimpleNamespace(
         heaviest=Heaviest.none(1).joined(log_weights, np.zeros((1, len(weights)))),

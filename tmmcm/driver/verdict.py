@@ -28,19 +28,21 @@ _MODES_CAVEAT = (
 )
 _FRAYED_CAVEAT = (
     "Warm-up was still coming upon light, thin branches when it ended, so the run speaks only for "
-    "the region that it reached, and the 1% and 99% quantiles may be off. More evaluations "
-    "follow them further."
+    "the region that it reached, and the 1% and 99% quantiles may be off. A new run with "
+    "more evaluations follows them further."
 )
 _GLIDING_CAVEAT = (
     "Fresh draws did not pay, so walkers moved on from the heaviest ones, and the run speaks only "
     "for the region that it reached. Compare the draws between keys."
 )
+_IN_A_NEW_RUN = " in a new run: one that is extended from a checkpoint keeps its warm-up"
 _MOST_NAMED = 3
 _MAX_WALKER_RHAT = 1.05  # Walkers are many and short. At this, each holds some ten effective draws.
 _HEAVY_TAIL = 0.7  # A tail index of the weights past which their mean converges too slowly.
 _HEAVY_SHARE = 0.15  # Of the mean's standard error, below which one draw's weight is harmless.
 # A draw worth so many effective ones, and this much of that error, is alarming in any tail.
 _OUTLIER, _OUTLIER_SHARE = 20, 0.28
+_MOST_OUTLIERS = 8  # More heavy draws than this show in the tail index.
 # The densest draws, as a share of all, are in doubt if they rest on fewer points than this, and
 # on less than this part of what the same share of the others does.
 _PEAK_SHARE, _PEAK_POINTS, _PEAK_RATIO = 0.02, 25, 0.5
@@ -79,12 +81,14 @@ def _mixing(chains: Draws, walkers: Draws, names: Sequence[str]) -> list[str]:
     return problems
 
 
-def _region(position: HostArray, draws: Draws, names: Sequence[str]) -> str:
-    """The few parameters in which a position is most unlike the draws."""
+def _region(
+    position: HostArray, draws: Draws, names: Sequence[str], most: int = _MOST_NAMED
+) -> str:
+    """The parameters in which a position is most unlike the draws, the oddest first."""
     rows = draws.positions.reshape(-1, len(names))
     rows = rows[:: 1 + len(rows) // 4000]
     oddness = np.abs(position - np.median(rows, axis=0)) / (rows.std(axis=0) + 1e-300)
-    odd = np.argsort(-oddness)[:_MOST_NAMED]
+    odd = np.argsort(-oddness)[:most]
     return describe(position[odd].tolist(), [names[index] for index in odd])
 
 
@@ -94,11 +98,12 @@ def _heavy_share(sampler: Sampler) -> float:
     if len(log_weights) < 2 or not np.isfinite(log_weights).all():
         return 0.0
     tail_index = np.mean(log_weights[:-1] - log_weights[-1])  # Hill's estimate.
-    share, size = float(np.exp(log_weights[0] - evidence.log_total)), evidence.size
+    shares, size = np.exp(log_weights[:_MOST_OUTLIERS] - evidence.log_total), evidence.size
+    share = float(shares[0])
     is_heavy_tail = tail_index > _HEAVY_TAIL and share * size**0.5 > _HEAVY_SHARE
-    # Against the other draws alone, since one that is heavy enough drags the size down with it.
-    size_of_rest = (1 - share) ** 2 / max(1 / size - share**2, 1e-12)
-    is_outlier = share * size_of_rest > _OUTLIER and share * size**0.5 > _OUTLIER_SHARE
+    # Each against the lighter draws alone, since heavy ones drag the size down with them.
+    sizes_of_rest = (1 - shares.cumsum()) ** 2 / np.maximum(1 / size - (shares**2).cumsum(), 1e-12)
+    is_outlier = (shares * sizes_of_rest > _OUTLIER).any() and share * size**0.5 > _OUTLIER_SHARE
     return share if is_heavy_tail or is_outlier else 0.0
 
 
@@ -120,8 +125,10 @@ def _thin_peak(draws: Draws) -> HostArray | None:
 def _coverage(
     sampler: Sampler, draws: Draws, doubts: audit.Doubts, names: Sequence[str]
 ) -> list[str]:
-    def region_of(point: HostArray) -> str:
-        return _region(sampler.proposal.box.locate(point[:, None]).positions[:, 0], draws, names)
+    def in_full(point: HostArray) -> str:
+        """It is not among the draws, so the user can start from it only if it is all here."""
+        position = sampler.proposal.box.locate(point[:, None]).positions[:, 0]
+        return _region(position, draws, names, len(names))
 
     faults = []
     if doubts.is_rugged:
@@ -132,10 +139,10 @@ def _coverage(
     if doubts.is_missing_mass:
         faults.append(
             f"the search saw some {float(doubts.missed_mass):.0%} of the mass where the chains "
-            f"hardly go, as at {region_of(doubts.missed_point)} (add that as a start)"
+            f"hardly go, as at {in_full(doubts.missed_point)} (add that as a start)"
         )
     if doubts.has_better_fit:
-        where = region_of(sampler.testimony.better_fit)
+        where = in_full(sampler.testimony.better_fit)
         faults.append(
             f"a far better fit than the draws lies at {where}, and may hold more mass than was "
             "found (sample in bounds about it, and compare `log_evidence`)"
@@ -144,9 +151,12 @@ def _coverage(
         faults.append(
             "warm-up was still finding thin branches when it had to end, so the tails may lack some"
         )
-    if _heavy_share(sampler):
+    if share := _heavy_share(sampler):
         where = _region(sampler.heaviest.positions[:, 0], draws, names)
-        faults.append(f"the posterior has a tail that is seldom proposed, towards {where}")
+        faults.append(
+            f"the posterior has a tail that is seldom proposed, towards {where}, where one point "
+            f"has {100 * share:.2g}% of the weight"
+        )
     elif sampler.kernel == "mixture" and (peak := _thin_peak(draws)) is not None:
         where = _region(peak, draws, names)
         faults.append(f"the posterior has a narrow peak that is seldom proposed, towards {where}")
@@ -186,11 +196,13 @@ def judge(
     if sampler.kernel != "mixture":  # Local moves go where fresh draws do not.
         doubts = doubts._replace(missed_mass=np.zeros(()))
     faults += filter(None, [_runaway(chains, sampler.proposal.box, names)])
-    faults += _coverage(sampler, chains, doubts, names) + _mixing(chains, walkers, names)
+    gaps = _coverage(sampler, chains, doubts, names)
+    faults += gaps + _mixing(chains, walkers, names)
     if faults:
+        how = _IN_A_NEW_RUN if gaps or not sampler.has_settled else ""
         notes.append(
             f"The run has not converged: {'; '.join(faults)}. Do not rely on these draws. If the "
-            "density is right and proper, raise `max_evaluations`."
+            f"density is right and proper, raise `max_evaluations`{how}."
         )
     has_searched = not np.isnan(sampler.testimony.search_masses[0])
     if doubts.is_unconfirmed and not doubts.is_rugged:
