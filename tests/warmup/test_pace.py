@@ -68,6 +68,15 @@ def test_the_rounds_of_a_grown_network_outlast_a_dip(has_grown, dips_at, dips_to
 
 
 @pytest.mark.parametrize(
+    ("has_grown", "growth", "ranges_far"),
+    [(True, 0.005, True), (True, 0.001, False), (False, 0.005, False)],
+)
+def test_a_grown_network_ranges_far_through_a_dip_while_it_adds_mass(has_grown, growth, ranges_far):
+    learned = Learned(screened(has_grown), None, None, None, 0, 0, *np.array([0.03, growth]))
+    assert pace.is_branched(PLAN, learned, np.int64(50_000)) == ranges_far
+
+
+@pytest.mark.parametrize(
     ("dimension", "efficiency", "hands_over"),
     [(22, 0.02, True), (22, 0.06, False), (12, 0.02, False)],
 )

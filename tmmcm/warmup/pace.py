@@ -46,9 +46,11 @@ def _has_grown(learned: Learned) -> bool:
 
 
 def is_branched(plan: Plan, learned: Learned, spent: AnyArray) -> AnyArray:
-    """Where branches have outlasted the usual warm-up, a lull means that one has stalled."""
-    has_outlasted = (spent > plan.most) & _has_grown(learned)
-    return ((learned.discoveries > _BRANCHED) | has_outlasted) & (not plan.is_small)
+    """A grown network ranges far for as long as it adds mass: its light rounds make most of the
+    finds, so a dip that stopped them would only deepen. Where branches have outlasted the usual
+    warm-up, a lull means that one has stalled."""
+    lasts = (learned.is_discovering | (spent > plan.most)) & _has_grown(learned)
+    return ((learned.discoveries > _BRANCHED) | lasts) & (not plan.is_small)
 
 
 def _is_wide_open(plan: Plan, learned: Learned) -> AnyArray:
