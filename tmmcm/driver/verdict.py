@@ -42,7 +42,7 @@ _HEAVY_TAIL = 0.7  # A tail index of the weights past which their mean converges
 _HEAVY_SHARE = 0.15  # Of the mean's standard error, below which one draw's weight is harmless.
 # A draw worth so many effective ones, and this much of that error, is alarming in any tail.
 _OUTLIER, _OUTLIER_SHARE = 20, 0.28
-_MOST_OUTLIERS = 8  # More heavy draws than this show in the tail index.
+_MOST_OUTLIERS = 8  # The heaviest draws, each of which is tested for that.
 # The densest draws, as a share of all, are in doubt if they rest on fewer points than this, and
 # on less than this part of what the same share of the others does.
 _PEAK_SHARE, _PEAK_POINTS, _PEAK_RATIO = 0.02, 25, 0.5
