@@ -140,6 +140,18 @@ def test_a_needle_that_the_search_cannot_find_gets_a_caveat():
     assert_evidence(result, np.log1p(1e-4))
 
 
+def test_a_start_and_a_search_that_agree_on_a_poor_fit_do_not_vouch_for_a_later_find():
+    """One needle stands on the hill, where going uphill leads. Nothing leads to its twin."""
+
+    def twins(x):
+        return jnp.logaddexp(needle_beside_a_light_hill(x), log_normal(x, 3, 0.01).sum())
+
+    with pytest.warns(tmmcm.SamplingWarning, match="did not find this posterior by itself"):
+        result = tmmcm.sample(0, twins, np.full(4, 1.0), bounds=(-10, 10))
+    assert result.converged and "only for the region" in result.caveat
+    assert_evidence(result, np.log1p(1e-4))
+
+
 def test_more_modes_than_there_is_room_for_are_reported():
     def egg_box(x):
         return 200 * jnp.cos(2 * np.pi * x).sum()

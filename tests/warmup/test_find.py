@@ -21,6 +21,14 @@ def stacked(*each):
     return summits
 
 
+def count_as_one(ends, search_masses):
+    xp = namespace(np.zeros(()))
+    testimony = no_testimony(xp, 2)._replace(search_masses=np.array(search_masses))
+    all_ends = xp.tabulate(ends.__getitem__, 3)
+    found = find.Found(None, stacked(*ends), testimony, all_ends, np.False_, np.array(-np.inf))
+    return np.isnan(find._summed_up(found).testimony.search_masses[1])
+
+
 def test_the_arms_of_a_ridge_are_one_mode():
     arm, other_arm = summit_at((3, 0), sds=(1, 0.01)), summit_at((0, 3), sds=(0.01, 1))
     both = stacked(arm, other_arm)
@@ -52,9 +60,10 @@ def test_two_searches_that_end_on_one_light_summit_or_on_plains_count_as_one(
         summit_at((20, 0), -5.0, (1, sds[0])),
         summit_at(second_place, -5.0, (1, sds[1])),
     )
-    each = summit_at((0, 0)), first, second
-    xp = namespace(np.zeros(()))
-    testimony = no_testimony(xp, 2)._replace(search_masses=np.array([first_mass, -5.0]))
-    ends = xp.tabulate(each.__getitem__, 3)
-    found = find.Found(None, stacked(*each), testimony, ends, np.False_)
-    assert np.isnan(find._summed_up(found).search_masses[1]) == is_repeat
+    assert count_as_one((summit_at((0, 0)), first, second), [first_mass, -5.0]) == is_repeat
+
+
+@pytest.mark.parametrize(("width", "is_plain"), [(30, True), (1, False)])
+def test_a_start_on_a_plain_counts_like_a_search_there(width, is_plain):
+    start, second = (summit_at((place, 0), -9.0, (1, width)) for place in (20, 40))
+    assert count_as_one((start, summit_at((0, 0)), second), [0.0, -9.0]) == is_plain

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from tests.summits import summit_at
 from tmmcm.arrays import namespace
 from tmmcm.driver.host import HostRunner
 from tmmcm.fitting.moments import Gaussian
@@ -15,7 +16,7 @@ from tmmcm.warmup.pieces import confirm, leaving_room
 from tmmcm.warmup.plan import Plan
 from tmmcm.warmup.roadmap import Roadmap
 from tmmcm.warmup.stage import Record
-from tmmcm.warmup.summits import Summit
+from tmmcm.warmup.summits import Summit, no_summits, with_summit
 from tmmcm.warmup.testimony import no_testimony
 
 KEY = np.array([0, 1], np.uint32)
@@ -47,18 +48,19 @@ def confirmed_and_cost(
         last=SimpleNamespace(located=BOX.locate(drawn)),
         last_log_targets=logdensity(drawn),
         last_log_weights=np.zeros(drawn.shape[1]) + log_weights,
+        evidence=SimpleNamespace(estimate=np.array(-np.inf)),
     )
     means = np.stack([np.cos(ANGLES), np.sin(ANGLES)], axis=1)
     gaussians = Gaussian(means, np.tile(WIDTH * np.eye(2), (3, 1, 1)))
     ends = Summit(gaussians, np.log(2 * np.pi * WIDTH**2) + np.array(log_masses), np.ones(3, bool))
-    found = Found(None, None, no_testimony(xp, 2), ends, np.False_)
+    found = Found(None, ends, no_testimony(xp, 2), ends, np.False_, np.array(-np.inf))
     record = Record.empty(xp, 0 if seen is None else seen.shape[1], 2, 0)
     if seen is not None:
         record = record.extended(BOX.locate(seen), logdensity(seen), 0)
     run = HostRunner(lambda at: (logdensity(at.points), len(at.is_inside)), record)
     with np.errstate(all="ignore"):
-        is_one, record = confirm(run, KEY, Plan(2, 16, 20_000, most), learned, found, record)
-    return is_one, record.spent
+        testimony, record = confirm(run, KEY, Plan(2, 16, 20_000, most), learned, found, record)
+    return testimony.is_confirmed, record.spent
 
 
 def quartered(depth, **options):
@@ -100,6 +102,28 @@ def test_a_valley_that_the_surrogate_misses_still_parts_the_modes():
 
 def test_searches_that_end_far_below_the_posterior_confirm_nothing():
     assert quartered(0, log_masses=(0, -8, -9)) == (False, 0)
+
+
+@pytest.mark.parametrize(
+    ("summit_mass", "log_evidence", "is_confirmed"),
+    [
+        pytest.param(0, 3, True, id="the climbs have underrated it"),
+        pytest.param(30, 0, False, id="a later climb has found far more"),
+        pytest.param(0, 30, False, id="the rounds have found far more"),
+    ],
+)
+def test_finders_that_agree_on_a_lesser_place_confirm_nothing(
+    summit_mass, log_evidence, is_confirmed
+):
+    xp, plain = namespace(KEY), summit_at((0, 0))
+    summits = with_summit(no_summits(plain.gaussian), summit_at((0, 0), summit_mass))
+    ends = xp.put_entry(no_summits(plain.gaussian, 3), 0, plain)
+    testimony = no_testimony(xp, 2)._replace(search_masses=np.array([0.0, -9]))
+    found = Found(None, summits, testimony, ends, np.False_, np.zeros(()))
+    learned = SimpleNamespace(evidence=SimpleNamespace(estimate=np.array(log_evidence)))
+    testimony, _ = confirm(None, KEY, Plan(2, 16, 20_000, 10_000), learned, found, None)
+    assert testimony.is_confirmed == is_confirmed
+    assert np.isnan(testimony.search_masses[1]) != is_confirmed  # So it is not taken for rugged.
 
 
 def test_it_keeps_to_the_budget_and_the_rounds_leave_it_some():

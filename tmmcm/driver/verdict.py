@@ -19,8 +19,8 @@ SHORT_CAVEAT = (
     "the start. Allow 3,000 evaluations for each parameter, or pass `explore=False` to accept that."
 )
 _UNCONFIRMED_CAVEAT = (
-    "The search did not find this posterior by itself, so the run speaks only for the region that "
-    "it reached. Narrower bounds or more evaluations make the search stronger."
+    "The search did not find this posterior by itself, or did so only once, so the run speaks only "
+    "for the region that it reached. Narrower bounds or more evaluations make the search stronger."
 )
 _MODES_CAVEAT = (
     "The posterior has {} separate modes or more, and a narrow one can escape every search, so the "

@@ -30,6 +30,7 @@ from tmmcm.warmup.summits import (
     has_new_mode,
     no_summits,
     num_modes,
+    outweighs,
     owners,
     tower,
     with_summit,
@@ -47,6 +48,13 @@ class Found(NamedTuple):
     testimony: Testimony
     ends: Summit  # Stacked: the best that the starts have led to, and then each search's.
     has_new_mode: AnyArray  # The last search found a heavy summit far from all that were known.
+    agreed_mass: AnyArray  # Of the heaviest summit when a search last reached known mass; or -inf.
+
+    @property
+    def is_confirmed(self) -> AnyArray:
+        """A poor start and a search may agree on a plain, which says nothing of a later find."""
+        dimension = self.summits.gaussian.mean.shape[1]
+        return ~outweighs(self.summits.log_mass[0], self.agreed_mass, dimension)
 
     @property
     def may_lack_modes(self) -> AnyArray:
@@ -137,40 +145,44 @@ def _search_until_confirmed(
         is_new, masses = has_new_mode(summits, before.summits), found.testimony.search_masses
         # Of the searches that share the last place, the best speaks for all.
         best = xp.fmax(masses[index], xp.where(is_new, summits.log_mass[0], summit.log_mass))
-        testimony = found.testimony._replace(
-            search_masses=xp.put(masses, index, best),
-            is_confirmed=found.testimony.is_confirmed | is_known,
-        )
+        testimony = found.testimony._replace(search_masses=xp.put(masses, index, best))
+        agreed = xp.where(is_known, before.summits.log_mass[0], before.agreed_mass)
         is_better = summit.log_mass > found.ends.log_mass[1 + index]
         ends = xp.choose(is_better, xp.put_entry(found.ends, 1 + index, summit), found.ends)
-        return number + 1, Found(found.mixture, summits, testimony, ends, is_new), record
+        return number + 1, Found(found.mixture, summits, testimony, ends, is_new, agreed), record
 
     def goes_on(state: tuple[AnyArray, Found, Record]) -> AnyArray:
         number, found, record = state
         after, is_early = record.spent + 1.5 * plan.search_allowance, number < MAX_SEARCHES
         has_room = after < xp.where(is_early, plan.searching_limit, plan.thorough_limit)
-        is_due = found.may_lack_modes | (~found.testimony.is_confirmed & is_early)
+        is_due = found.may_lack_modes | (~found.is_confirmed & is_early)
         return (number == 0) | (is_due & has_room & (number < _MOST_SEARCHES))
 
     return xp.while_loop(goes_on, search_again, (xp.zeros((), int), found, record))[1:]
 
 
-def _summed_up(found: Found) -> Testimony:
-    xp, testimony = namespace(found.has_new_mode), found.testimony
+def _have_failed_alike(found: Found) -> AnyArray:
+    """Whether both searches have ended on one light summit, or any two finders on plains."""
+    xp, top = namespace(found.has_new_mode), entry(found.summits, 0)
     first, second = entry(found.ends, 1), entry(found.ends, 2)
+    masses = xp.append(found.ends.log_mass[0], found.testimony.search_masses)
+    is_light = masses < top.log_mass - HEAVY
     is_repeat = xp.abs(first.log_mass - second.log_mass) < SAME_MASS
-    is_repeat &= covers(first.gaussian, second.gaussian.mean[:, None])[0]
+    is_repeat &= covers(first.gaussian, second.gaussian.mean[:, None])[0] & is_light[1:].all()
     # A poor fit that is also far wider is a plain, where a parameter has ceased to matter. Only a
     # narrow one is a trap, of which there may be any number.
-    volumes = entry(found.ends.gaussian, slice(1, None)).log_volume
-    is_repeat |= (volumes > entry(found.summits.gaussian, 0).log_volume + _PLAIN).all()
-    masses = testimony.search_masses
-    is_repeat &= masses.max() < found.summits.log_mass[0] - HEAVY
-    is_still_finding = found.has_new_mode & ~xp.isnan(masses[1])  # All is new to a first search.
-    return testimony._replace(
-        search_masses=xp.where(is_repeat, xp.put(masses, 1, np.nan), masses),
-        is_confirmed=testimony.is_confirmed & ~is_still_finding,
-        num_modes=num_modes(found.summits),
+    is_plain = is_light & (found.ends.gaussian.log_volume > top.gaussian.log_volume + _PLAIN)
+    return is_repeat | (is_plain.sum() > 1)
+
+
+def _summed_up(found: Found) -> Found:
+    xp, testimony = namespace(found.has_new_mode), found.testimony
+    # All is new to a first search.
+    is_still_finding = found.has_new_mode & ~xp.isnan(testimony.search_masses[1])
+    testimony = testimony.as_one_search(_have_failed_alike(found))
+    return found._replace(
+        testimony=testimony._replace(num_modes=num_modes(found.summits)),
+        agreed_mass=xp.where(is_still_finding, -np.inf, found.agreed_mass),
     )
 
 
@@ -184,14 +196,15 @@ def find_mass(
     flood_key, cover_key, search_key = xp.split_key(key, 3)
     top, testimony = entry(summits, 0), no_testimony(xp, plan.dimension)
     ends = xp.put_entry(no_summits(top.gaussian, 1 + MAX_SEARCHES), 0, top)
-    found = Found(cover.blank(summits), summits, testimony, ends, xp.zeros((), bool))
+    no, nothing = xp.zeros((), bool), xp.zeros(()) - np.inf
+    found = Found(cover.blank(summits), summits, testimony, ends, no, nothing)
     if plan.flood_allowance:
         population, record = run(*flood(plan, base, summits), flood_key, record)
         found = _with_population(cover_key, found, MAX_SEARCHES, base, population, top)
     if plan.searches:
         found, record = _search_until_confirmed(run, search_key, plan, base, found, record)
     search_masses = found.testimony.search_masses
-    found = found._replace(testimony=_summed_up(found))  # Arms are not modes.
+    found = _summed_up(found)  # Arms are not modes.
     if plan.seeks_arms:
         summits, record = find_arms(run, xp.fold_in(key, 1), plan, base, found.summits, record)
         found = found._replace(summits=summits)

@@ -19,7 +19,8 @@ from tmmcm.warmup.plan import Plan
 from tmmcm.warmup.roadmap import Roadmap
 from tmmcm.warmup.rounds import Learned
 from tmmcm.warmup.stage import Record, Runner, Stage, Told
-from tmmcm.warmup.summits import SAME_MASS, Summit, covered_radius
+from tmmcm.warmup.summits import SAME_MASS, Summit, covered_radius, outweighs
+from tmmcm.warmup.testimony import Testimony
 
 # A link cuts the corners of a thin ridge unless it is short. Traced, memory allows fewer nodes.
 _NODES_PER_DIMENSION, _MOST_NODES, _TRACED_NODES = 128, 1024, 256
@@ -145,13 +146,20 @@ def leaving_room(plan: Plan) -> Plan:
 
 def confirm(
     run: Runner, key: AnyArray, plan: Plan, learned: Learned, found: Found, record: Record
-) -> tuple[AnyArray, Record]:
-    """Whether a search has reached known mass. It costs nothing if the summits show that."""
+) -> tuple[Testimony, Record]:
+    """Settle whether a search has reached the mass that was known, and that the run will sample.
+    It costs nothing if the summits show that."""
+    xp = namespace(key)
 
     def test(state: tuple[AnyArray, Record]) -> tuple[AnyArray, Record]:
         pieces, record = run(*_join(key, plan, learned, found.ends, state[1]), key, state[1])
-        return pieces.shortest == 0, record
+        return xp.where(pieces.shortest == 0, found.ends.log_mass.max(), state[0]), record
 
-    is_confirmed = found.testimony.is_confirmed
-    is_due = ~is_confirmed & ~found.has_new_mode & (_are_heavy(found.ends).sum() > 1)
-    return namespace(key).when(is_due, test, (is_confirmed, record))
+    is_due = ~found.is_confirmed & ~found.has_new_mode & (_are_heavy(found.ends).sum() > 1)
+    agreed_mass, record = xp.when(is_due, test, (found.agreed_mass, record))
+    # The surrogate's scouts can find a way up from a plain, to mass that no finder has seen.
+    log_mass = xp.fmax(learned.evidence.estimate, found.summits.log_mass[0])
+    is_outdone = outweighs(log_mass, agreed_mass, plan.dimension)
+    # Finders that have agreed on a lesser place are no sign of many modes.
+    testimony = found.testimony.as_one_search(is_outdone & (agreed_mass > -np.inf))
+    return testimony._replace(is_confirmed=~is_outdone), record

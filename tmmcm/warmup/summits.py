@@ -44,6 +44,11 @@ class Summit(NamedTuple):
         return self.towers_over(other) & (self.log_mass > other.log_mass - hidden)
 
 
+def outweighs(log_mass: AnyArray, rough_mass: AnyArray, dimension: int) -> AnyArray:
+    """By more than a climb could have underrated the same region."""
+    return log_mass > rough_mass + max(SAME_MASS, _HIDDEN * dimension)
+
+
 def covered_radius(dimension: int) -> int:
     """The squared radius that holds nearly all of a standard normal."""
     return 12 + 2 * dimension

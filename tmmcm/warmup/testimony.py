@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tmmcm.arrays import namespace
 from tmmcm.types import AnyArray
 from tmmcm.warmup.plan import MAX_SEARCHES
 
@@ -21,16 +22,20 @@ class Witnesses(NamedTuple):
 class Testimony(NamedTuple):
     witnesses: Witnesses  # Stacked: the searches, and then the flood.
     # The log mass of each search's own summit, or of the heaviest if it found a new mode. NaN if
-    # it was not made, or only repeated the first.
+    # it was not made, or is no sign of many modes.
     search_masses: AnyArray
-    # A search has reached, by itself, mass that was already known; and the last of two or
-    # more found no new mode.
+    # A search has reached, by itself, mass that was already known, and nothing far heavier has
+    # turned up since; and the last of two or more found no new mode.
     is_confirmed: AnyArray
     num_modes: AnyArray
     is_open: AnyArray  # Warm-up ended while it was still finding mass at the posterior's edge.
     is_frayed: AnyArray = np.False_  # Or points that it had not foreseen, of however little mass.
     # A point of a far better fit than the draws, whose mass is in doubt; or NaN.
     better_fit: AnyArray = np.float64(np.nan)
+
+    def as_one_search(self, is_due: AnyArray) -> "Testimony":
+        xp, masses = namespace(self.search_masses), self.search_masses
+        return self._replace(search_masses=xp.where(is_due, xp.put(masses, 1, np.nan), masses))
 
 
 def no_testimony(xp: AnyArray, dimension: int) -> Testimony:

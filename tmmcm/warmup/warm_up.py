@@ -139,10 +139,8 @@ def find_and_learn(
         run, learn_key, leaving_room(plan), proposal, testimony.witnesses, rival, record
     )
     is_frayed = keeps_branching(plan, learned, record.spent)
-    weighed = learned.last_log_targets, learned.last_log_weights
-    better_fit = audit.better_fit(rival, top, *weighed)
-    testimony = testimony._replace(is_open=is_open, is_frayed=is_frayed, better_fit=better_fit)
     if plan.searches:
-        is_confirmed, record = confirm(run, xp.fold_in(key, 0), plan, learned, found, record)
-        testimony = testimony._replace(is_confirmed=is_confirmed)
+        testimony, record = confirm(run, xp.fold_in(key, 0), plan, learned, found, record)
+    better_fit = audit.better_fit(rival, top, learned.last_log_targets, learned.last_log_weights)
+    testimony = testimony._replace(is_open=is_open, is_frayed=is_frayed, better_fit=better_fit)
     return Findings(learned, summits, testimony, starts, unguided), record
