@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 
 import tmmcm
+from benchmarks import made_up, shapes, wide_box
 from benchmarks import petab as collection
 from benchmarks import posteriordb as database
-from benchmarks import shapes, wide_box
 from benchmarks.markdown import Row
 from tmmcm import problems
 
@@ -47,8 +47,9 @@ BUDGETS = {
 # What the user of a costly model could pay for.
 SMALL_BUDGETS = {"bod": 800, "lynx-hare": 2_500, "predator-prey": 5_000, "boehm": 5_000}
 CALIBRATIONS = tuple(collection.FOLDERS)
+MADE_UP = tuple(made_up.MODELS)
 WIDE_BOX = "wide-box"
-NAMES = (*BUDGETS, "shell-10", *CALIBRATIONS, WIDE_BOX)
+NAMES = (*BUDGETS, "shell-10", *CALIBRATIONS, *MADE_UP, WIDE_BOX)
 
 _SHAPES = {
     "rosenbrock": shapes.rosenbrock,
@@ -92,7 +93,9 @@ def is_known(name: str) -> bool:
 
 
 def has_reference(name: str) -> bool:
-    return collection.reference(name) is not None if name in CALIBRATIONS else name != WIDE_BOX
+    if name in CALIBRATIONS:
+        return collection.reference(name) is not None
+    return name not in (*MADE_UP, WIDE_BOX)
 
 
 def missing_checkout(
@@ -106,17 +109,18 @@ def missing_checkout(
     return None
 
 
-def _calibration(name: str, checkout: str | Path) -> Target:
-    from benchmarks.petab import compiled  # SymPy and libSBML are slow to import.
+def _calibration(name: str, checkout: str | Path | None) -> Target:
+    from benchmarks.petab import compiled, synthetic  # SymPy and libSBML are slow to import.
 
-    model = compiled.load(collection.find(name, checkout))
+    is_published = name in CALIBRATIONS
+    model = compiled.load(collection.find(name, checkout)) if is_published else synthetic.load(name)
     return Target(
         name=name,
         logdensity_fn=tmmcm.black_box(model.log_likelihood, vectorized=True),
         initial_position=model.start,
         bounds=model.bounds,
         parameter_names=model.parameter_names,
-        reference=collection.reference(name),
+        reference=collection.reference(name) if is_published else None,
         budget=DEFAULT_BUDGET_PER_PARAMETER * len(model.start),
         host_fn=model.log_likelihood,
     )
@@ -131,7 +135,7 @@ def load(
         raise ValueError(f"Unknown problem {name!r}; choose from {', '.join(NAMES)}.")
     if reason := missing_checkout(name, posteriordb, petab):
         raise ValueError(reason)
-    if name in CALIBRATIONS:
+    if name in (*CALIBRATIONS, *MADE_UP):
         return _calibration(name, petab)
     if name == WIDE_BOX:
         return replace(

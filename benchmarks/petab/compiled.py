@@ -5,7 +5,7 @@ import hashlib
 import os
 import subprocess
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ import pandas as pd
 import sympy
 import yaml
 
-from benchmarks.petab import source
+from benchmarks.petab import sbml, source
 
 START_MARGIN = 1e-7  # A share of the box: some published values lie on its wall.
 _COMPILER = ["cc", "-O3", "-fno-math-errno", "-shared", "-fPIC", "-xc", "-", "-lm", "-o"]
@@ -31,11 +31,11 @@ class Calibration(NamedTuple):
     bounds: tuple[np.ndarray, np.ndarray]
 
 
-def _library(folder: Path, generate: Callable[[], str]) -> ctypes.CDLL:
-    """Built once for each version of the problem and of this package."""
+def _library(inputs: Iterable[Path], name: str, generate: Callable[[], str]) -> ctypes.CDLL:
+    """Built once for each version of the `inputs` and of this package."""
     here = Path(__file__).parent
-    inputs = [*here.glob("*.py"), here / "rodas.c", *folder.glob("*.tsv"), *folder.glob("*.xml")]
-    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(inputs))).hexdigest()
+    inputs = sorted([*here.glob("*.py"), here / "rodas.c", *inputs])
+    digest = hashlib.sha256(b"".join([name.encode(), *map(Path.read_bytes, inputs)])).hexdigest()
     built = Path(tempfile.gettempdir()) / f"tmmcm-petab-{os.getuid()}-{digest[:32]}.so"
     if not built.exists():
         draft = built.with_suffix(f".{os.getpid()}")  # Another process may be building it too.
@@ -44,9 +44,11 @@ def _library(folder: Path, generate: Callable[[], str]) -> ctypes.CDLL:
     return ctypes.CDLL(str(built))
 
 
-def load(folder: Path) -> Calibration:
-    index = yaml.safe_load(next(folder.glob("*.yaml")).read_text())
-    table = pd.read_csv(folder / index["parameter_file"], sep="\t")
+def build(
+    name: str, inputs: Iterable[Path], table: pd.DataFrame, read: Callable[[], tuple]
+) -> Calibration:
+    """`table` is PEtab's of the parameters. `read` gives the model and the other three tables, all
+    of which follow from the files `inputs`."""
     free = table[table.estimate == 1].reset_index()
     parameters = {
         sympy.Symbol(row.parameterId): sympy.Float(row.nominalValue) for row in table.itertuples()
@@ -54,7 +56,7 @@ def load(folder: Path) -> Calibration:
     for row in free.itertuples():
         entry = sympy.Symbol(f"x[{row.Index}]")
         parameters[sympy.Symbol(row.parameterId)] = _UNSCALE[row.parameterScale](entry)
-    many = _library(folder, lambda: source.generate(folder, index["problems"][0], parameters)).many
+    many = _library(inputs, name, lambda: source.generate(*read(), parameters)).many
     many.argtypes = [ctypes.c_void_p, ctypes.c_long, ctypes.c_long, ctypes.c_void_p]
     dimension = len(free)
 
@@ -73,3 +75,16 @@ def load(folder: Path) -> Calibration:
     margin = START_MARGIN * (upper - lower)
     start = np.clip(published, lower + margin, upper - margin)
     return Calibration(tuple(free.parameterId), log_likelihood, start, (lower, upper))
+
+
+def load(folder: Path) -> Calibration:
+    index = yaml.safe_load(next(folder.glob("*.yaml")).read_text())
+    files = index["problems"][0]
+
+    def read() -> tuple:
+        kinds = "condition", "observable", "measurement"
+        tables = (pd.read_csv(folder / files[f"{kind}_files"][0], sep="\t") for kind in kinds)
+        return sbml.read(folder / files["sbml_files"][0]), *tables
+
+    table = pd.read_csv(folder / index["parameter_file"], sep="\t")
+    return build(folder.name, [*folder.glob("*.tsv"), *folder.glob("*.xml")], table, read)

@@ -61,15 +61,17 @@ def _measurement(row: Any, observable: Any, rules: Definitions, names: Definitio
     ]
 
 
-def generate(folder: Path, files: dict[str, list[str]], parameters: Definitions) -> str:
+def generate(
+    model: sbml.Model,
+    conditions: pd.DataFrame,
+    observables: pd.DataFrame,
+    measurements: pd.DataFrame,
+    parameters: Definitions,
+) -> str:
     """`parameters` gives each parameter of the table as a number or in terms of `x[i]`."""
-    rates, rules, initial = sbml.read(folder / files["sbml_files"][0])
-    conditions, observables, measurements = (
-        pd.read_csv(folder / files[f"{kind}_files"][0], sep="\t")
-        for kind in ("condition", "observable", "measurement")
-    )
+    rates, rules, initial = model
     if measurements.get("preequilibrationConditionId", pd.Series()).notna().any():
-        raise ValueError(f"{folder} needs pre-equilibration, which is not supported.")
+        raise ValueError("The problem needs pre-equilibration, which is not supported.")
     conditions = conditions.set_index("conditionId")
     observables = observables.set_index("observableId")
     initial |= parameters | {sbml.TIME: sympy.Integer(0)}

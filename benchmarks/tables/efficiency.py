@@ -11,7 +11,8 @@ TITLES = {"default": "### Default settings", "no-explore": "### With `explore=Fa
 
 def _belongs(name: str) -> bool:
     """Shapes of any dimension do; the rest have tables of their own."""
-    return targets.is_known(name) and name not in (*targets.CALIBRATIONS, targets.WIDE_BOX)
+    elsewhere = *targets.CALIBRATIONS, *targets.MADE_UP, targets.WIDE_BOX
+    return targets.is_known(name) and name not in elsewhere
 
 
 def run(options: Options) -> None:
