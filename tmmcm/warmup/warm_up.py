@@ -15,6 +15,7 @@ from tmmcm.types import AnyArray
 from tmmcm.warmup import audit, cover, rounds
 from tmmcm.warmup.conclude import Findings
 from tmmcm.warmup.find import find_mass
+from tmmcm.warmup.gaps import has_gaps
 from tmmcm.warmup.guided import guide
 from tmmcm.warmup.pace import is_incomplete, keeps_branching, num_draws
 from tmmcm.warmup.pieces import confirm, leaving_room
@@ -96,7 +97,9 @@ def _learn(
         return led.learned, is_incomplete(plan, led.learned, led.pace, record.spent), record
 
     has_room = record.spent + 2 * plan.round_size <= plan.most
-    is_due = plan.surrogate_leads | (rounds.needs_surrogate(plan, learned) & has_room)
+    is_due = plan.surrogate_leads or has_room & (
+        rounds.needs_surrogate(plan, learned) | has_gaps(plan, state, record)
+    )
     same = learned.resized(num_draws(plan)), xp.zeros((), bool), record
     last, is_open, record = xp.when(is_due, guided, same)
     return last, learned, is_open, record

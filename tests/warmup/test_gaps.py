@@ -1,0 +1,72 @@
+"""A bulk that the maps fit well, with light, bent branches that they do not."""
+
+from functools import cache
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy.stats import norm
+from scipy import special
+
+import tmmcm
+from tests.known import assert_evidence, assert_mean
+from tmmcm.warmup import gaps, rounds, warm_up
+
+DIMENSION, SHARE, MIDDLE, LENGTH, WIDTH = 5, 0.003, 2.0, 1.3, 0.35
+BOUNDS = -8, 8
+
+
+def bulk(x):
+    return norm.logpdf(x, 0, 0.3).sum()
+
+
+def branched(x):
+    """Each parameter has a branch, along which the next two follow a curve."""
+
+    def branch(x):
+        curve = jnp.array([jnp.sin(x[0]), -0.15 * x[0] ** 2, 0, 0])
+        return norm.logpdf(x[0], MIDDLE, LENGTH) + norm.logpdf(x[1:], curve, WIDTH).sum()
+
+    branches = jax.vmap(branch)(jnp.stack([jnp.roll(x, -i) for i in range(DIMENSION)]))
+    return jax.nn.logsumexp(jnp.append(np.log(SHARE) + branches, bulk(x)))
+
+
+class LearnedError(Exception):
+    """Ends a run when its rounds do."""
+
+
+def has_gaps(logdensity, seed):
+    def judged(plan, state, record):
+        is_good = not rounds.needs_surrogate(plan, state.learned)
+        raise LearnedError(is_good and gaps.has_gaps(plan, state, record))
+
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(LearnedError) as ending:
+        patch.setattr(warm_up, "has_gaps", judged)
+        tmmcm.sample(seed, logdensity, np.zeros(DIMENSION), bounds=BOUNDS)
+    return ending.value.args[0]
+
+
+def test_a_smooth_posterior_leaves_no_gaps():
+    assert not has_gaps(bulk, 0)
+
+
+@cache
+def seed_with_gaps():
+    """Most have some, but which do depends on the processor's rounding."""
+    return next((seed for seed in range(4, 12) if has_gaps(branched, seed)), None)
+
+
+def test_light_branches_leave_gaps_in_a_proposal_that_looks_good():
+    assert seed_with_gaps() is not None
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::tmmcm.SamplingWarning")
+def test_the_surrogate_fills_the_gaps():
+    result = tmmcm.sample(seed_with_gaps(), branched, np.zeros(DIMENSION), bounds=BOUNDS)
+    total = 1 + DIMENSION * SHARE
+    assert result.proposal.screen.log_floor < 0
+    for values in np.moveaxis(result.samples, -1, 0):
+        assert_mean(values > 2.5, SHARE * special.ndtr((MIDDLE - 2.5) / LENGTH) / total)
+    assert_evidence(result, np.log(total))

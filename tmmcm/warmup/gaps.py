@@ -1,0 +1,36 @@
+"""Light branches that a good proposal lacks. Its own draws meet them too seldom to show that, but
+the finders, which ranged wider, have left points there."""
+
+import numpy as np
+
+from tmmcm.arrays import namespace
+from tmmcm.fitting.weights import normalise
+from tmmcm.types import AnyArray
+from tmmcm.warmup.plan import Plan
+from tmmcm.warmup.rounds import GLIDES_FROM, Rounds
+from tmmcm.warmup.stage import Record
+
+_LOWEST = 1e-3  # The share of the mass that lies below the least height that counts.
+_SELDOM = 30.0  # Times too seldom proposed: one draw of such a weight begins to alarm the verdict.
+_MANY = 10  # Points. Smooth posteriors leave a few at most.
+
+
+def num_in_gaps(state: Rounds, record: Record) -> AnyArray:
+    """Of the points seen, those that are as high as the posterior's draws, and seldom proposed."""
+    xp, learned = namespace(record.values), state.learned
+    _, heights, log_weights = state.pool.weighed()
+    order = xp.argsort(heights)
+    least = heights[order][(xp.cumsum(normalise(log_weights)[order]) < _LOWEST).sum()]
+    points = record.points.T
+    log_targets = record.values + learned.proposal.box.locate(points).wall_log_dets
+    is_high = record.exists & (log_targets >= least)
+    log_probs = xp.apply_where(is_high, learned.proposal.mixture.log_prob, points, log_targets)
+    return (is_high & (log_targets - log_probs > learned.evidence.estimate + np.log(_SELDOM))).sum()
+
+
+def has_gaps(plan: Plan, state: Rounds, record: Record) -> AnyArray:
+    """Ones that the surrogate should fill. In many dimensions it would lose more than it mends,
+    and a warm-up of fixed length has nothing left for it."""
+    if not plan.searches or plan.is_fixed or plan.dimension > GLIDES_FROM:
+        return namespace(record.values).zeros((), bool)
+    return (num_in_gaps(state, record) >= _MANY) & state.learned.levels().are_few
