@@ -95,7 +95,7 @@ def sample(
             each parameter. True always searches, and False stays near the start. A function that
             takes a key and returns a position drawn from a prior searches that.
         surrogate: whether a model of the log density screens proposals. By default it does when
-            the budget is small or the maps alone are poor.
+            the budget is small, or the maps alone are poor or lack light branches.
         coarse: a cheap approximation of `logdensity_fn`, with the same arguments and no aux.
         initial_positions: a start for each chain, along a first axis of every leaf.
         initial_map: the `map` of a run on similar data, to shorten the warm-up.
