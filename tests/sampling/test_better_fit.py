@@ -15,6 +15,7 @@ from tmmcm.warmup.summits import Summit
 TOP = summit_at(np.zeros(10))
 
 
+@pytest.mark.slow
 def test_a_run_that_has_only_a_sliver_of_the_best_fit_has_not_converged():
     problem = shapes.plain(14)
     model = problem.logdensity_fn, problem.initial_position

@@ -46,7 +46,18 @@ def test_default_run_matches_the_reference(name):
     assert error < 4.5 * result.log_evidence_error + 0.005 < 0.1
 
 
-@pytest.mark.parametrize("kernel", ["local", "rwm", "drg", "drl", "independence", "mala", "nuts"])
+@pytest.mark.parametrize(
+    "kernel",
+    [
+        "local",
+        "rwm",
+        "drg",
+        "drl",
+        "independence",
+        "nuts",
+        pytest.param("mala", marks=pytest.mark.slow),
+    ],
+)
 def test_every_kernel_is_right_and_keeps_to_the_ceiling(kernel):
     result = tmmcm.sample(KEY, banana, START, kernel=kernel, max_evaluations=40_000)
     assert_banana(result.samples)

@@ -31,7 +31,7 @@ def test_a_run_stops_at_its_target_and_extends_to_a_higher_one(tmp_path):
     assert_banana(second.samples)
 
 
-@pytest.mark.parametrize("kernel", ["local", "rwm"])
+@pytest.mark.parametrize("kernel", [pytest.param("local", marks=pytest.mark.slow), "rwm"])
 def test_other_kernels_stop_at_the_target(kernel):
     options = {"kernel": kernel, "target_ess": 400, "max_evaluations": 200_000}
     result = tmmcm.sample(0, banana, START, **options)

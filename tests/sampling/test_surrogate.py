@@ -74,7 +74,9 @@ def test_impossible_regions_failed_solves_and_noise(has_x64):
 
 
 @pytest.mark.parametrize(
-    "rise, wide_open", [(-1.0, np.inf), (np.inf, 0.01)], ids=["growing", "cut short"]
+    "rise, wide_open",
+    [(-1.0, np.inf), pytest.param(np.inf, 0.01, marks=pytest.mark.slow)],
+    ids=["growing", "cut short"],
 )
 def test_a_warm_up_that_was_still_finding_mass_has_not_converged(monkeypatch, rise, wide_open):
     assert screened_run().converged
