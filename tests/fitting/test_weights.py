@@ -1,6 +1,13 @@
 import numpy as np
 
-from tmmcm.fitting.weights import Evidence, chain_efficiency, effective_size, reduce, temper
+from tmmcm.fitting.weights import (
+    Evidence,
+    chain_efficiency,
+    effective_size,
+    quantile,
+    reduce,
+    temper,
+)
 
 
 def test_tempering_meets_the_size_asked_for():
@@ -29,3 +36,9 @@ def test_evidence_is_the_mean_weight_with_its_standard_error():
     evidence = Evidence.of(first, 220).joined(Evidence.of(second, 180))
     np.testing.assert_allclose(evidence.estimate, np.log(every.mean()))
     np.testing.assert_allclose(evidence.error, every.std() / every.mean() / 20)
+
+
+def test_a_quantile_goes_by_weight_and_passes_over_points_that_have_none():
+    values, weights = np.array([3, -np.inf, 1, 2]), np.array([0.7, 0, 0.1, 0.2])
+    found = [quantile(values, weights, share) for share in (0, 0.05, 0.2, 0.5)]
+    assert found == [1, 1, 2, 3]

@@ -42,7 +42,7 @@ def has_gaps(logdensity, seed):
         raise LearnedError(is_good and gaps.has_gaps(plan, state, record))
 
     with pytest.MonkeyPatch.context() as patch, pytest.raises(LearnedError) as ending:
-        patch.setattr(warm_up, "has_gaps", judged)
+        patch.setattr(warm_up, "_is_surrogate_due", judged)
         tmmcm.sample(seed, logdensity, np.zeros(DIMENSION), bounds=BOUNDS)
     return ending.value.args[0]
 

@@ -26,6 +26,13 @@ def effective_size(log_weights: AnyArray) -> AnyArray:
     return 1 / (weights @ weights)
 
 
+def quantile(values: AnyArray, weights: AnyArray, share: float) -> AnyArray:
+    """The least value at which the weights, which sum to 1, have passed that share."""
+    xp = namespace(weights)
+    order = xp.argsort(values)
+    return values[order[xp.argmax(xp.cumsum(weights[order]) > share)]]
+
+
 def temper(
     log_weights: AnyArray, size: AnyArray, log_base: AnyArray = 0.0
 ) -> tuple[AnyArray, AnyArray]:

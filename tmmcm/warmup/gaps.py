@@ -4,7 +4,7 @@ the finders, which ranged wider, have left points there."""
 import numpy as np
 
 from tmmcm.arrays import namespace
-from tmmcm.fitting.weights import normalise
+from tmmcm.fitting.weights import normalise, quantile
 from tmmcm.types import AnyArray
 from tmmcm.warmup.plan import Plan
 from tmmcm.warmup.rounds import GLIDES_FROM, Rounds
@@ -19,11 +19,8 @@ def num_in_gaps(state: Rounds, record: Record) -> AnyArray:
     """Of the points seen, those that are as high as the posterior's draws, and seldom proposed."""
     xp, learned = namespace(record.values), state.learned
     _, heights, log_weights = state.pool.weighed()
-    order = xp.argsort(heights)
-    least = heights[order][(xp.cumsum(normalise(log_weights)[order]) < _LOWEST).sum()]
-    points = record.points.T
-    log_targets = record.values + learned.proposal.box.locate(points).wall_log_dets
-    is_high = record.exists & (log_targets >= least)
+    points, log_targets = record.points.T, record.log_targets(learned.proposal.box)
+    is_high = log_targets >= quantile(heights, normalise(log_weights), _LOWEST)
     log_probs = xp.apply_where(is_high, learned.proposal.mixture.log_prob, points, log_targets)
     return (is_high & (log_targets - log_probs > learned.evidence.estimate + np.log(_SELDOM))).sum()
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from tmmcm.arrays import entry, namespace, squared_norms
 from tmmcm.fitting.moments import fit_gaussian
-from tmmcm.fitting.weights import temper
+from tmmcm.fitting.weights import quantile, temper
 from tmmcm.maps.bounds import Located
 from tmmcm.proposals.screened import Screen
 from tmmcm.proposals.surrogate import Surrogate
@@ -41,13 +41,11 @@ def _are_heavy(ends: Summit) -> AnyArray:
 def _floor(learned: Learned, ends: Summit) -> AnyArray:
     """The log target below which a point is no node. A plain may hold some of the mass, and yet
     does not join the modes that stand on it."""
-    xp, log_targets = namespace(ends.log_mass), learned.last_log_targets
-    order, dimension = xp.argsort(log_targets), ends.gaussian.mean.shape[1]
-    below = xp.cumsum(temper(learned.last_log_weights, _LEAST_SIZE)[0][order])
+    xp, dimension = namespace(ends.log_mass), ends.gaussian.mean.shape[1]
+    weights = temper(learned.last_log_weights, _LEAST_SIZE)[0]
+    low = quantile(learned.last_log_targets, weights, _LOW_SHARE)
     usual = xp.where(_are_heavy(ends), ends.height, np.inf).min() - dimension / 2
-    return xp.maximum(
-        log_targets[order[xp.argmax(below > _LOW_SHARE)]], usual - _DEPTH - dimension**0.5
-    )
+    return xp.maximum(low, usual - _DEPTH - dimension**0.5)
 
 
 def _radii(ends: Summit, points: AnyArray) -> AnyArray:
@@ -64,12 +62,11 @@ def _nodes(
     """Known points, and their log targets: -inf for those that only fill the array. The last round
     lies where the mass is. But an end may be a sliver of a light arm, which only the climbs and the
     frontier have been along."""
-    xp, seen = namespace(key), learned.proposal.box.locate(record.points.T)
+    xp = namespace(key)
     of_round = xp.where(learned.last_log_weights > -np.inf, learned.last_log_targets, -np.inf)
-    of_record = xp.where(record.exists, record.values + seen.wall_log_dets, -np.inf)
-    log_targets = xp.concatenate([of_round, of_record])
+    log_targets = xp.concatenate([of_round, record.log_targets(learned.proposal.box)])
     is_high = log_targets > _floor(learned, ends)
-    points = xp.where(is_high, xp.concatenate([learned.last.located.points, seen.points], 1), 0)
+    points = xp.where(is_high, xp.concatenate([learned.last.located.points, record.points.T], 1), 0)
     is_last = np.arange(len(log_targets)) < len(of_round)
     groups = xp.concatenate([xp.stack([is_last, ~is_last]), _radii(ends, points) < np.inf])
     groups &= is_high

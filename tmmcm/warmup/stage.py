@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from tmmcm.arrays import namespace
-from tmmcm.maps.bounds import Located
+from tmmcm.maps.bounds import Box, Located
 from tmmcm.types import AnyArray
 
 
@@ -39,6 +39,11 @@ class Record(NamedTuple):
     def exists(self) -> AnyArray:
         is_written = namespace(self.values).arange(len(self.values)) < self.count
         return is_written & (self.values < np.inf)
+
+    def log_targets(self, box: Box) -> AnyArray:
+        """With the walls' part, and -inf where there is no point."""
+        walls = box.locate(self.points.T).wall_log_dets
+        return namespace(self.values).where(self.exists, self.values + walls, -np.inf)
 
     def extended(self, located: Located, log_targets: AnyArray, cost: AnyArray) -> "Record":
         xp, size = namespace(log_targets), len(log_targets)

@@ -21,7 +21,7 @@ from tmmcm.warmup.pace import is_incomplete, keeps_branching, num_draws
 from tmmcm.warmup.pieces import confirm, leaving_room
 from tmmcm.warmup.plan import Plan
 from tmmcm.warmup.refit import Sample, refit_maps
-from tmmcm.warmup.rounds import Learned
+from tmmcm.warmup.rounds import Learned, Rounds
 from tmmcm.warmup.search import Base
 from tmmcm.warmup.stage import Record, Runner, Stage, Told
 from tmmcm.warmup.starts import climb_from_starts
@@ -69,6 +69,15 @@ def _try_out(
     return run(stage, rounds.begin(plan, proposal), key, record)
 
 
+def _is_surrogate_due(plan: Plan, state: Rounds, record: Record) -> AnyArray:
+    """To go on from these rounds."""
+    if plan.surrogate_leads or not plan.has_surrogate:
+        return plan.surrogate_leads
+    xp, is_poor = namespace(record.values), rounds.needs_surrogate(plan, state.learned)
+    has_room = record.spent + 2 * plan.round_size <= plan.most
+    return has_room & xp.when(has_room & ~is_poor, lambda _: has_gaps(plan, state, record), is_poor)
+
+
 def _learn(
     run: Runner,
     key: AnyArray,
@@ -80,13 +89,13 @@ def _learn(
 ) -> tuple[Learned, Learned | None, AnyArray, Record]:
     """Also returns how things stood before the surrogate led, and whether mass was still turning
     up at the end."""
-    xp, learned = namespace(key), rounds.begin(plan, proposal)
+    xp, learned, is_due = namespace(key), rounds.begin(plan, proposal), True
     learn_key, guide_key = xp.split_key(key)
     if not (plan.surrogate_leads and plan.is_small):
         state, record = run(
             *rounds.learn(plan, learned, witnesses, record.spent), learn_key, record
         )
-        learned = state.learned
+        learned, is_due = state.learned, _is_surrogate_due(plan, state, record)
     if not plan.has_surrogate:
         return learned, None, xp.zeros((), bool), record
 
@@ -96,10 +105,6 @@ def _learn(
         led, record = run(*stage, guide_key, record)
         return led.learned, is_incomplete(plan, led.learned, led.pace, record.spent), record
 
-    has_room = record.spent + 2 * plan.round_size <= plan.most
-    is_due = plan.surrogate_leads or has_room & (
-        rounds.needs_surrogate(plan, learned) | has_gaps(plan, state, record)
-    )
     same = learned.resized(num_draws(plan)), xp.zeros((), bool), record
     last, is_open, record = xp.when(is_due, guided, same)
     return last, learned, is_open, record
