@@ -27,7 +27,8 @@ def test_detailed_balance_holds_with_all_moves_mixed():
     assert largest_imbalance(kernel, proposal.transport, 15_000) < LARGEST_Z
 
 
-@pytest.mark.parametrize("has_x64", [pytest.param(True, marks=pytest.mark.slow), False])
+@pytest.mark.slow
+@pytest.mark.parametrize("has_x64", [True, False])
 def test_a_saved_proposal_runs_in_blackjax_over_a_pytree(tmp_path, has_x64):
     tmmcm.save(tmp_path / "proposal.npz", rough_proposal())
     with jax.enable_x64(has_x64):

@@ -47,9 +47,8 @@ def test_a_glide_between_close_walls_is_in_detailed_balance_unless_its_ratio_is_
     assert exact < LARGEST_Z < wrong
 
 
-@pytest.mark.parametrize(
-    "has_x64", [pytest.param(True, marks=pytest.mark.slow), False], ids=["float64", "float32"]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("has_x64", [True, False], ids=["float64", "float32"])
 def test_where_fresh_draws_do_not_pay_the_walkers_learn_to_glide(monkeypatch, has_x64):
     monkeypatch.setattr(rounds, "chain_efficiency", lambda _: np.float64(1e-5))
     monkeypatch.setattr(rounds, "needs_surrogate", lambda *_: np.False_)

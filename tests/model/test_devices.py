@@ -49,6 +49,7 @@ def finish(*processes):
             process.kill()
 
 
+@pytest.mark.slow
 def test_four_devices_share_the_work(tmp_path):
     finish(start(tmp_path / "draws.npz", 4))
     draws = np.load(tmp_path / "draws.npz")

@@ -41,6 +41,7 @@ def test_prior_draws_solve_and_agree_with_scipy(outputs):
         np.testing.assert_allclose(output, maple.vessel(cell, states[1])[0], 0, 3)
 
 
+@pytest.mark.slow
 def test_density_and_its_gradient(outputs):
     evaluate = jax.jit(jax.value_and_grad(problems.load("maple").logdensity_fn))
     misfit = np.sum((outputs[1] - DATA["observations"]) ** 2) / 1000**2

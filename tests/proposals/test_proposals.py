@@ -111,7 +111,7 @@ def test_a_screened_proposal(run):
     assert_banana_volumes(batch.located.positions, log_probs, batch.num_drawn)
 
 
-@pytest.mark.parametrize("dimension", [3, 13])
+@pytest.mark.parametrize("dimension", [3, pytest.param(13, marks=pytest.mark.slow)])
 def test_numpy_skips_only_what_makes_no_difference(dimension):
     """It leaves out missing parents, unused terms and idle patches, and XLA does not."""
     rng = np.random.default_rng(0)

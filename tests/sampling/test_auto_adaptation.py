@@ -1,6 +1,7 @@
 """The warm-up as one JAX program. Compiling it is slow, so one test looks at it from many sides."""
 
 import re
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -14,16 +15,16 @@ from tests.known import assert_mean, assert_standard_normal, banana
 KEY = jax.random.key(0)
 
 
-def two_modes(x):
+def two_modes(x, far_share):
     near, far = (jax.scipy.stats.norm.logpdf(x, *law).sum() for law in [(-6, 0.3), (5, 0.5)])
-    return jnp.logaddexp(np.log(0.3) + near, np.log(0.7) + far)
+    return jnp.logaddexp(jnp.log(1 - far_share) + near, jnp.log(far_share) + far)
 
 
-def fit(key, shift, **options):
-    """Three chains, which all begin in the lighter mode."""
+def fit(key, shift, far_share=0.7, **options):
+    """Three chains, which all begin in the near mode."""
 
     def density(p):
-        return two_modes(jnp.stack([p["a"] - shift, p["b"][0]]))
+        return two_modes(jnp.stack([p["a"] - shift, p["b"][0]]), far_share)
 
     start = {"a": jnp.full(3, -6.0), "b": jnp.full((3, 1), -6.0)}
     warmup = tmmcm.auto_adaptation(density, bounds=(-10, 10), num_chains=3, **options)
@@ -36,17 +37,21 @@ def fit(key, shift, **options):
     return jax.vmap(chain)(jax.random.split(key, 3), states), info
 
 
-def test_vmapped_over_keys_and_data_it_searches_the_bounds_in_float32():
-    shifts = np.array([0.0, 1.5, np.nan])
+@pytest.mark.parametrize("explore", [pytest.param(None, marks=pytest.mark.slow), False])
+def test_vmapped_over_keys_and_data_in_float32(explore):
+    """Only a search of the bounds finds a far mode, and it is most of what there is to compile."""
+    shifts, far_share = np.array([0.0, 1.5, np.nan]), 0.0 if explore is False else 0.7
     with jax.enable_x64(False):
-        whole = jax.jit(jax.vmap(fit), compiler_options={"xla_backend_optimization_level": 0})
+        whole = jax.vmap(partial(fit, far_share=far_share, explore=explore))
+        whole = jax.jit(whole, compiler_options={"xla_backend_optimization_level": 0})
         draws, info = jax.device_get(whole(jax.random.split(KEY, 3), shifts))
     assert draws["a"].dtype == np.float32
     assert info.succeeded.tolist() == [True, True, False]
     assert info.num_evaluations.max() <= 8000
     for index, shift in enumerate(shifts[:-1]):
         a = draws["a"][index] - shift
-        assert_mean(a > 0, 0.7, least_ess=1000)
+        if far_share:
+            assert_mean(a > 0, far_share, least_ess=1000)
         assert_standard_normal(np.where(a > 0, (a - 5) / 0.5, (a + 6) / 0.3))
         assert abs(info.log_evidence[index]) < 4.5 * info.log_evidence_error[index] < 0.45
 

@@ -54,7 +54,7 @@ def test_default_run_matches_the_reference(name):
         "drg",
         "drl",
         "independence",
-        "nuts",
+        pytest.param("nuts", marks=pytest.mark.slow),
         pytest.param("mala", marks=pytest.mark.slow),
     ],
 )

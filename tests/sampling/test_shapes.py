@@ -180,6 +180,7 @@ def test_mass_that_the_proposal_misses_is_reported_with_its_place(monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:The run has not converged")
+@pytest.mark.slow
 def test_the_evidence_of_a_sequential_kernel_under_bounds_has_an_honest_error():
     """Most of the normal lies outside the box, where proposals are dropped uncounted."""
     exact = 2 * np.log(stats.norm.cdf(0.5) - stats.norm.cdf(-0.5))

@@ -107,6 +107,7 @@ def test_a_run_whose_last_scouts_find_nothing_keeps_its_mixture(monkeypatch):
     assert_mean(result.samples[..., 1], 1.0, least_ess=100)
 
 
+@pytest.mark.slow
 def test_a_warm_up_that_keeps_branching_runs_longer_is_reinforced_and_says_so(
     monkeypatch, tmp_path
 ):

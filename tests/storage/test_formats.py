@@ -11,6 +11,7 @@ from blackjax.util import run_inference_algorithm
 import tmmcm
 from tests.known import BANANA_LOG_INTEGRAL, assert_banana, assert_evidence, banana, misfit
 from tmmcm.driver.storage import SCHEMA
+from tmmcm.fitting.weights import Evidence
 from tmmcm.storage import archive
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -56,11 +57,22 @@ def test_a_later_warm_up_pays_for_no_point_twice(tmp_path, version):
 
 
 @pytest.mark.parametrize("version", [2, 3, 4])  # Proposals have not changed since.
-def test_a_proposal_opens_with_its_surrogate_and_runs(version):
+def test_a_proposal_opens_with_its_surrogate(version):
+    proposal = tmmcm.load(FIXTURES / f"proposal-v{version}.npz")
+    assert proposal.screen.surrogate.network.has_ramps == (version >= 3)
+    assert proposal.moves.has_glides == (version >= 4)
+    batch = jax.device_get(proposal).sample(np.zeros(2, np.uint32), 3000)
+    log_targets = banana(batch.located.positions) + batch.located.log_dets
+    evidence = Evidence.of(np.asarray(log_targets - batch.log_probs), batch.num_drawn)
+    assert abs(evidence.estimate - BANANA_LOG_INTEGRAL) < 4.5 * evidence.error < 0.2
+    errors = proposal.screen.surrogate.predict(batch.located.points) - log_targets
+    assert np.median(np.abs(errors)) < 0.1
+
+
+@pytest.mark.parametrize("version", [*(pytest.param(v, marks=pytest.mark.slow) for v in (2, 3)), 4])
+def test_a_proposal_runs_in_blackjax(version):
     proposal = tmmcm.load(FIXTURES / f"proposal-v{version}.npz")
     kernel, surrogate = tmmcm.auto(banana, proposal), proposal.screen.surrogate
-    assert surrogate.network.has_ramps == (version >= 3)
-    assert proposal.moves.has_glides == (version >= 4)
     start = {"initial_position": np.zeros(2)}
     _, (states, _) = run_inference_algorithm(jax.random.key(0), kernel, 3000, **start)
     assert_banana(states.position[None])

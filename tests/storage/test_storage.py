@@ -66,7 +66,7 @@ def test_killed_runs_resume_to_the_same_draws(tmp_path):
     assert [file.name for file in tmp_path.iterdir()] == ["run.npz"]
 
 
-@pytest.mark.parametrize("kernel", ["auto", "mala"])
+@pytest.mark.parametrize("kernel", ["auto", pytest.param("mala", marks=pytest.mark.slow)])
 def test_a_finished_run_is_extended(tmp_path, kernel):
     short, long, again = (
         tmmcm.sample(
