@@ -26,6 +26,7 @@ from tmmcm.warmup.pace import (
     LEAST_ROUNDS,
     Pace,
     goes_on,
+    has_grown,
     is_branched,
     keeps_branching,
     limit,
@@ -47,6 +48,9 @@ _BRISK_ROUNDS = 6  # Later fits take more and shorter steps, as long ones would 
 # How much more it costs to be too low than too high. The last fit leans further for each share of
 # discoveries that still come. That widens a ridge where it is in doubt, and leaves the bulk alone.
 _SHORTFALL, _CAUTION, _BRANCH_CAUTION = (2.0, 60.0), 250.0, 500.0
+# A network that had to grow still cuts ridges short when the discoveries have died down. While they
+# last, leaning this far would raise mirages.
+_GROWN_SHORTFALL = 120.0
 _PATIENCE, _BAFFLED = 10, 0.08  # Rounds, and a share of discoveries.
 _MAP_INTERVAL = 3  # Rounds between fits of the maps, unless the first has ...
 _LEADING_SHARE = 0.5  # ... this share of the mixture, and the budget is small or ...
@@ -116,6 +120,8 @@ def _training(plan: Plan, learned: Learned, this: _Round, is_anchored: bool) -> 
     effort = xp.where(this.rests, _RESTING, 1)
     doubt = xp.where(this.is_last & is_long, learned.discoveries, 0)
     shortfall = xp.clip(xp.where(this.settles, _BRANCH_CAUTION, _CAUTION) * doubt, *_SHORTFALL)
+    if has_grown(learned) and not is_anchored:
+        shortfall = xp.where(this.is_last & ~this.is_branched, _GROWN_SHORTFALL, shortfall)
     rate = xp.where(this.settles, _LAST_BRANCH_RATE, _LEARNING_RATE / care)
     return Training(effort * steps, effort * rate, shortfall, this.levels.lower)
 

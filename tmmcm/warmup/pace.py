@@ -40,7 +40,7 @@ def num_draws(plan: Plan) -> int:
     return round_size(plan) - int(_FRONTIER_SHARE * plan.round_size)
 
 
-def _has_grown(learned: Learned) -> bool:
+def has_grown(learned: Learned) -> bool:
     screen = learned.proposal.screen
     return screen is not None and screen.surrogate.network.has_ramps
 
@@ -49,7 +49,7 @@ def is_branched(plan: Plan, learned: Learned, spent: AnyArray) -> AnyArray:
     """A grown network ranges far for as long as it adds mass: its light rounds make most of the
     finds, so a dip that stopped them would only deepen. Where branches have outlasted the usual
     warm-up, a lull means that one has stalled."""
-    lasts = (learned.is_discovering | (spent > plan.most)) & _has_grown(learned)
+    lasts = (learned.is_discovering | (spent > plan.most)) & has_grown(learned)
     return ((learned.discoveries > _BRANCHED) | lasts) & (not plan.is_small)
 
 
@@ -69,7 +69,7 @@ def _is_learning(plan: Plan, learned: Learned, own: AnyArray) -> AnyArray:
 
 def keeps_branching(plan: Plan, learned: Learned, spent: AnyArray) -> AnyArray:
     """The discoveries are noisy, so once they have made the network grow, a dip does not end it."""
-    return _is_wide_open(plan, learned) | (is_branched(plan, learned, spent) & _has_grown(learned))
+    return _is_wide_open(plan, learned) | (is_branched(plan, learned, spent) & has_grown(learned))
 
 
 def limit(plan: Plan, learned: Learned, spent: AnyArray) -> AnyArray:
