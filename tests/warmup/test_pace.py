@@ -4,7 +4,8 @@ import pytest
 from tmmcm.fitting.moments import Gaussian
 from tmmcm.fitting.surrogate import blank_surrogate, grown
 from tmmcm.proposals.screened import Proposal, Screen
-from tmmcm.warmup import pace
+from tmmcm.warmup import guided, pace
+from tmmcm.warmup.levels import Levels
 from tmmcm.warmup.plan import Plan
 from tmmcm.warmup.rounds import Learned
 
@@ -74,6 +75,19 @@ def test_the_rounds_of_a_grown_network_outlast_a_dip(has_grown, dips_at, dips_to
 def test_a_grown_network_ranges_far_through_a_dip_while_it_adds_mass(has_grown, growth, ranges_far):
     learned = Learned(screened(has_grown), None, None, None, 0, 0, *np.array([0.03, growth]))
     assert pace.is_branched(PLAN, learned, np.int64(50_000)) == ranges_far
+
+
+def test_only_the_last_fit_of_a_grown_network_is_cautious_without_discoveries():
+    def shortfall(has_grown=True, is_last=True, is_branched=False, is_anchored=False):
+        learned = Learned(screened(has_grown), None, None, None, 0, 0, *np.zeros(2))
+        flags = np.bool_(is_last), np.bool_(is_branched)
+        this = guided._Round(np.int64(20), *flags, Levels(True, np.inf, 0.0))
+        return guided._training(PLAN, learned, this, is_anchored).shortfall
+
+    usual = shortfall(has_grown=False)
+    assert shortfall() > 30 * usual
+    assert shortfall(is_last=False) == shortfall(is_branched=True) == usual
+    assert shortfall(is_anchored=True) == usual
 
 
 @pytest.mark.parametrize(
