@@ -68,6 +68,13 @@ def test_it_lowers_for_cuda_with_no_callback_no_rounded_product_and_no_racing_sc
     assert scatters and all("unique_indices = true" in line for line in scatters)
 
 
+@pytest.mark.slow
+def test_past_two_parameters_it_traces_with_the_choice_of_a_surrogate_left_open():
+    warmup = tmmcm.auto_adaptation(lambda x: -0.5 * x @ x)
+    (_, parameters), info = jax.eval_shape(lambda key: warmup.run(key, jnp.zeros(3), 5000), KEY)
+    assert parameters["proposal"].screen is not None and info.succeeded.shape == ()
+
+
 @pytest.mark.parametrize(
     ("options", "num_steps", "message"),
     [
