@@ -42,6 +42,7 @@ def on_accelerator(monkeypatch):
     monkeypatch.setattr(chains, "_fresh_steps", only_traced)
 
 
+@pytest.mark.slow
 def test_on_an_accelerator_in_float32(on_accelerator):
     with jax.enable_x64(False):
         result = tmmcm.sample(0, banana, START, bounds=(-9, 40))

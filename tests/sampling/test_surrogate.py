@@ -56,9 +56,8 @@ def test_a_deliberately_wrong_surrogate_still_gives_exact_draws(monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:.*NaN")
-@pytest.mark.parametrize(
-    "has_x64", [pytest.param(True, marks=pytest.mark.slow), False], ids=["float64", "float32"]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("has_x64", [True, False], ids=["float64", "float32"])
 def test_impossible_regions_failed_solves_and_noise(has_x64):
     def solver(x):
         value = banana(x) + 0.05 * jnp.sin(3e3 * x[0] + 7e3 * x[1])
@@ -230,6 +229,7 @@ def counted(density):
     return tmmcm.black_box(lambda x: calls.append(x) or density(x)), calls
 
 
+@pytest.mark.slow
 def test_a_coarse_model_pays_for_the_warm_up(brief_coarse_warm_up):
     (fine, fine_calls), (coarse, coarse_calls) = counted(banana), counted(near_banana)
     result = tmmcm.sample(0, fine, START, coarse=coarse, max_evaluations=1500)

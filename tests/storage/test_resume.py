@@ -37,7 +37,7 @@ def run(model, path=None, **options):
     ("options", "stops"),
     [
         ({"max_evaluations": 8000, "bounds": (-9, 40)}, (100, 500, 900, 1500, 2200, 3000, 7000)),
-        ({"max_evaluations": 1200}, (250, 500, 1100)),
+        pytest.param({"max_evaluations": 1200}, (250, 500, 1100), marks=pytest.mark.slow),
         pytest.param(
             {"max_evaluations": 5000, "kernel": "local"}, (1200, 1600, 4000), marks=pytest.mark.slow
         ),
