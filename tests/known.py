@@ -50,7 +50,10 @@ def assert_banana(samples):
     assert_standard_normal(2 * (x2 - x1**2))
 
 
-def assert_evidence(result, log_integral, largest_error=0.1):
+def assert_estimate(estimate, error, expected, largest_error=0.1):
     """The stated error is honest, and small enough to mean something."""
-    miss, error = abs(result.log_evidence - log_integral), result.log_evidence_error
-    assert miss < 4.5 * error and error < largest_error, (miss, error)
+    assert abs(estimate - expected) < 4.5 * error and error < largest_error, (estimate, error)
+
+
+def assert_evidence(result, log_integral, largest_error=0.1):
+    assert_estimate(result.log_evidence, result.log_evidence_error, log_integral, largest_error)

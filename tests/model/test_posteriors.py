@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 
 import tmmcm
-from tests.known import assert_mean, assert_standard_normal
+from tests.known import assert_evidence, assert_mean, assert_standard_normal
 
 pytestmark = pytest.mark.filterwarnings("error::tmmcm.SamplingWarning")
 
@@ -22,8 +22,7 @@ def test_a_prior_makes_the_evidence_the_marginal_likelihood():
     total, rate = shape + counts.sum(), 1 + len(counts)
     exact = special.gammaln(total) - special.gammaln([shape, *counts + 1]).sum()
     assert_mean(result.samples["rate"], total / rate)
-    error = abs(result.log_evidence - exact + total * np.log(rate))
-    assert error < 4.5 * result.log_evidence_error < 0.1
+    assert_evidence(result, exact - total * np.log(rate), 0.02)
 
 
 @pytest.mark.parametrize("options", [{"periodic": True}, {"explore": True}])
@@ -32,8 +31,7 @@ def test_a_peak_on_the_seam_of_an_angle(options):
     result = tmmcm.sample(0, box, 0.05, bounds=(0, 2 * np.pi), max_evaluations=8000, **options)
     assert 0 < result.samples.min() < result.samples.max() < 2 * np.pi
     assert_mean(result.samples > np.pi, 0.5)
-    exact = 400 + np.log(2 * np.pi * special.i0e(400))
-    assert abs(result.log_evidence - exact) < 4.5 * result.log_evidence_error < 0.1
+    assert_evidence(result, 400 + np.log(2 * np.pi * special.i0e(400)), 0.02)
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, tmmcm.black_box], ids=["jax", "black box"])

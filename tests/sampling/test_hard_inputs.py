@@ -11,7 +11,14 @@ from scipy import stats
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import tmmcm
-from tests.known import assert_banana, assert_mean, assert_standard_normal, banana, normal
+from tests.known import (
+    assert_banana,
+    assert_evidence,
+    assert_mean,
+    assert_standard_normal,
+    banana,
+    normal,
+)
 from tmmcm.warmup import refit, starts
 from tmmcm.warmup.plan import Plan
 
@@ -36,7 +43,7 @@ def test_infinite_density_names_the_point():
 def test_unit_disc():
     result = tmmcm.sample(KEY, lambda x: jnp.where(x @ x < 1, 0, -jnp.inf), START, bounds=(-2, 2))
     assert_mean((result.samples**2).sum(-1), 0.5)
-    assert abs(result.log_evidence - np.log(np.pi)) < 4.5 * result.log_evidence_error < 0.05
+    assert_evidence(result, np.log(np.pi), 0.01)
 
 
 @pytest.mark.parametrize("value", [-np.inf, np.nan])

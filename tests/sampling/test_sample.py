@@ -11,6 +11,7 @@ from benchmarks import targets
 from tests.known import (
     BANANA_LOG_INTEGRAL,
     assert_banana,
+    assert_evidence,
     assert_mean,
     assert_standard_normal,
     banana,
@@ -62,7 +63,7 @@ def test_every_kernel_is_right_and_keeps_to_the_ceiling(kernel):
     result = tmmcm.sample(KEY, banana, START, kernel=kernel, max_evaluations=40_000)
     assert_banana(result.samples)
     assert 38_000 < result.num_evaluations <= 40_000
-    assert abs(result.log_evidence - BANANA_LOG_INTEGRAL) < 4.5 * result.log_evidence_error < 1
+    assert_evidence(result, BANANA_LOG_INTEGRAL, 0.2)
 
 
 @pytest.mark.slow

@@ -9,7 +9,14 @@ import pytest
 from blackjax.util import run_inference_algorithm
 
 import tmmcm
-from tests.known import BANANA_LOG_INTEGRAL, assert_banana, assert_evidence, banana, misfit
+from tests.known import (
+    BANANA_LOG_INTEGRAL,
+    assert_banana,
+    assert_estimate,
+    assert_evidence,
+    banana,
+    misfit,
+)
 from tmmcm.driver.storage import SCHEMA
 from tmmcm.fitting.weights import Evidence
 from tmmcm.storage import archive
@@ -64,7 +71,7 @@ def test_a_proposal_opens_with_its_surrogate(version):
     batch = jax.device_get(proposal).sample(np.zeros(2, np.uint32), 3000)
     log_targets = banana(batch.located.positions) + batch.located.log_dets
     evidence = Evidence.of(np.asarray(log_targets - batch.log_probs), batch.num_drawn)
-    assert abs(evidence.estimate - BANANA_LOG_INTEGRAL) < 4.5 * evidence.error < 0.2
+    assert_estimate(evidence.estimate, evidence.error, BANANA_LOG_INTEGRAL, 0.04)
     errors = proposal.screen.surrogate.predict(batch.located.points) - log_targets
     assert np.median(np.abs(errors)) < 0.1
 

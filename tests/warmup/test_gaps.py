@@ -11,7 +11,7 @@ from scipy import special
 
 import tmmcm
 from tests.known import assert_evidence, assert_mean
-from tmmcm.warmup import gaps, rounds, warm_up
+from tmmcm.warmup import rounds, warm_up
 
 DIMENSION, SHARE, MIDDLE, LENGTH, WIDTH = 5, 0.003, 2.0, 1.3, 0.35
 BOUNDS = -8, 8
@@ -33,16 +33,21 @@ def branched(x):
 
 
 class LearnedError(Exception):
-    """Ends a run when its rounds do."""
+    """Ends a run at whichever stage follows its rounds."""
 
 
 def has_gaps(logdensity, seed):
-    def judged(plan, state, record):
-        is_good = not rounds.needs_surrogate(plan, state.learned)
-        raise LearnedError(is_good and gaps.has_gaps(plan, state, record))
+    """Whether the surrogate is called in, though the proposal looks good."""
+
+    def guide(plan, learned, *_):
+        raise LearnedError(not rounds.needs_surrogate(plan, learned))
+
+    def confirm(*_):
+        raise LearnedError(False)
 
     with pytest.MonkeyPatch.context() as patch, pytest.raises(LearnedError) as ending:
-        patch.setattr(warm_up, "_is_surrogate_due", judged)
+        patch.setattr(warm_up, "guide", guide)
+        patch.setattr(warm_up, "confirm", confirm)
         tmmcm.sample(seed, logdensity, np.zeros(DIMENSION), bounds=BOUNDS)
     return ending.value.args[0]
 
@@ -57,7 +62,7 @@ def seed_with_gaps():
     return next((seed for seed in range(4, 12) if has_gaps(branched, seed)), None)
 
 
-def test_light_branches_leave_gaps_in_a_proposal_that_looks_good():
+def test_light_branches_call_in_the_surrogate_though_the_proposal_looks_good():
     assert seed_with_gaps() is not None
 
 

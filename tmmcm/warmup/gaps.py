@@ -25,9 +25,11 @@ def num_in_gaps(state: Rounds, record: Record) -> AnyArray:
     return (is_high & (log_targets - log_probs > learned.evidence.estimate + np.log(_SELDOM))).sum()
 
 
-def has_gaps(plan: Plan, state: Rounds, record: Record) -> AnyArray:
-    """Ones that the surrogate should fill. In many dimensions it would lose more than it mends,
-    and a warm-up of fixed length has nothing left for it."""
-    if not plan.searches or plan.is_fixed or plan.dimension > GLIDES_FROM:
-        return namespace(record.values).zeros((), bool)
+def fills_gaps(plan: Plan) -> bool:
+    """In many dimensions the surrogate would lose more than it mends, and a warm-up of fixed length
+    has nothing left for it."""
+    return plan.searches and not plan.is_fixed and plan.dimension <= GLIDES_FROM
+
+
+def has_gaps(state: Rounds, record: Record) -> AnyArray:
     return (num_in_gaps(state, record) >= _MANY) & state.learned.levels().are_few

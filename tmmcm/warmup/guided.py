@@ -110,6 +110,17 @@ def _should_grow(plan: Plan, state: Guided, surrogate: Surrogate) -> bool:
     return bool(state.pace.num_rounds >= _PATIENCE and state.learned.discoveries > _BAFFLED)
 
 
+def _shortfall(plan: Plan, learned: Learned, this: _Round, is_anchored: bool) -> AnyArray:
+    """How much more it costs a fit to be too low than too high."""
+    xp = namespace(learned.discoveries)
+    doubt = xp.where(this.is_last & (not plan.is_small), learned.discoveries, 0)
+    on_branches = xp.clip(_BRANCH_CAUTION * doubt, *_SHORTFALL)
+    elsewhere = xp.clip(_CAUTION * doubt, *_SHORTFALL)
+    if has_grown(learned) and not is_anchored:
+        elsewhere = xp.where(this.is_last, _GROWN_SHORTFALL, elsewhere)
+    return xp.where(this.is_branched, on_branches, elsewhere)
+
+
 def _training(plan: Plan, learned: Learned, this: _Round, is_anchored: bool) -> Training:
     xp, is_long = namespace(learned.discoveries), not plan.is_small
     is_thorough = ((this.number == 0) | this.is_last) & (not is_anchored)
@@ -118,10 +129,7 @@ def _training(plan: Plan, learned: Learned, this: _Round, is_anchored: bool) -> 
     steps = xp.where(this.ranges_far, _BRANCH_STEPS, steps)
     steps = xp.where(this.settles, _LAST_BRANCH_STEPS, steps)
     effort = xp.where(this.rests, _RESTING, 1)
-    doubt = xp.where(this.is_last & is_long, learned.discoveries, 0)
-    shortfall = xp.clip(xp.where(this.settles, _BRANCH_CAUTION, _CAUTION) * doubt, *_SHORTFALL)
-    if has_grown(learned) and not is_anchored:
-        shortfall = xp.where(this.is_last & ~this.is_branched, _GROWN_SHORTFALL, shortfall)
+    shortfall = _shortfall(plan, learned, this, is_anchored)
     rate = xp.where(this.settles, _LAST_BRANCH_RATE, _LEARNING_RATE / care)
     return Training(effort * steps, effort * rate, shortfall, this.levels.lower)
 

@@ -15,7 +15,7 @@ from tmmcm.types import AnyArray
 from tmmcm.warmup import audit, cover, rounds
 from tmmcm.warmup.conclude import Findings
 from tmmcm.warmup.find import find_mass
-from tmmcm.warmup.gaps import has_gaps
+from tmmcm.warmup.gaps import fills_gaps, has_gaps
 from tmmcm.warmup.guided import guide
 from tmmcm.warmup.pace import is_incomplete, keeps_branching, num_draws
 from tmmcm.warmup.pieces import confirm, leaving_room
@@ -73,9 +73,11 @@ def _is_surrogate_due(plan: Plan, state: Rounds, record: Record) -> AnyArray:
     """To go on from these rounds."""
     if plan.surrogate_leads or not plan.has_surrogate:
         return plan.surrogate_leads
-    xp, is_poor = namespace(record.values), rounds.needs_surrogate(plan, state.learned)
+    xp, is_due = namespace(record.values), rounds.needs_surrogate(plan, state.learned)
     has_room = record.spent + 2 * plan.round_size <= plan.most
-    return has_room & xp.when(has_room & ~is_poor, lambda _: has_gaps(plan, state, record), is_poor)
+    if fills_gaps(plan):
+        is_due = xp.when(has_room & ~is_due, lambda _: has_gaps(state, record), is_due)
+    return has_room & is_due
 
 
 def _learn(
