@@ -1,3 +1,4 @@
+import gc
 import os
 from importlib.metadata import version
 
@@ -14,6 +15,14 @@ import pytest
 
 # Most tests hold results to tight tolerances; those about float32 switch this off themselves.
 jax.config.update("jax_enable_x64", True)
+# Tracing makes millions of objects that stay, and the collector would walk them again and again.
+gc.set_threshold(100_000, 20, 100)
+
+
+@pytest.fixture(autouse=True)
+def optimisation(request):
+    is_off = request.node.get_closest_marker("unoptimised") is not None
+    jax.config.update("jax_disable_most_optimizations", is_off)
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -9,6 +9,7 @@ import tmmcm
 from tests.known import assert_banana, banana, banana_draws, misfit, normal
 from tmmcm.adaptation.algorithm_one import _remember
 
+pytestmark = pytest.mark.unoptimised
 KEY = jax.random.key(0)
 
 

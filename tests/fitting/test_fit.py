@@ -9,6 +9,7 @@ from benchmarks import targets
 from tests.known import banana, banana_draws, misfit
 from tmmcm.fitting.triangular import component_objective, identity_map, refit
 
+pytestmark = pytest.mark.unoptimised
 DRAWS = banana_draws(4000)
 
 

@@ -13,6 +13,8 @@ from tmmcm.maps.bounds import make_box
 from tmmcm.maps.terms import component_terms
 from tmmcm.maps.triangular import Triangular
 
+pytestmark = pytest.mark.unoptimised
+
 
 def random_triangular(basis="hermite", degrees=None, seed=0):
     identity = Triangular.identity(3, basis, degrees or {"total": 3})

@@ -12,7 +12,10 @@ from tests.known import assert_banana, banana, banana_draws
 from tests.model import models
 
 KEY, START = jax.random.key(0), np.zeros(2)
-pytestmark = pytest.mark.filterwarnings("ignore:The run has not converged")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:The run has not converged"),
+    pytest.mark.unoptimised,
+]
 
 
 def process_pool():

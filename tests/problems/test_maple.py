@@ -8,6 +8,7 @@ from tmmcm import problems
 from tmmcm.problems import maple, stiff
 from tmmcm.problems.problem import read_data
 
+pytestmark = pytest.mark.unoptimised
 DATA = read_data("maple")
 TIMES = np.array(DATA["times"])
 RANDOM = np.random.default_rng(1)

@@ -7,6 +7,7 @@ from scipy.integrate import solve_ivp
 from tmmcm import problems
 from tmmcm.problems import predator_prey
 
+pytestmark = pytest.mark.unoptimised
 TIMES = np.linspace(0, 50, 5)
 
 

@@ -10,7 +10,7 @@ import pytest
 from blackjax.util import run_inference_algorithm
 
 import tmmcm
-from tests.known import assert_mean, assert_standard_normal, banana
+from tests.known import assert_estimate, assert_mean, assert_standard_normal, banana
 
 KEY = jax.random.key(0)
 
@@ -37,13 +37,13 @@ def fit(key, shift, far_share=0.7, **options):
     return jax.vmap(chain)(jax.random.split(key, 3), states), info
 
 
+@pytest.mark.unoptimised
 @pytest.mark.parametrize("explore", [pytest.param(None, marks=pytest.mark.slow), False])
 def test_vmapped_over_keys_and_data_in_float32(explore):
     """Only a search of the bounds finds a far mode, and it is most of what there is to compile."""
     shifts, far_share = np.array([0.0, 1.5, np.nan]), 0.0 if explore is False else 0.7
     with jax.enable_x64(False):
-        whole = jax.vmap(partial(fit, far_share=far_share, explore=explore))
-        whole = jax.jit(whole, compiler_options={"xla_backend_optimization_level": 0})
+        whole = jax.jit(jax.vmap(partial(fit, far_share=far_share, explore=explore)))
         draws, info = jax.device_get(whole(jax.random.split(KEY, 3), shifts))
     assert draws["a"].dtype == np.float32
     assert info.succeeded.tolist() == [True, True, False]
@@ -53,14 +53,16 @@ def test_vmapped_over_keys_and_data_in_float32(explore):
         if far_share:
             assert_mean(a > 0, far_share, least_ess=1000)
         assert_standard_normal(np.where(a > 0, (a - 5) / 0.5, (a + 6) / 0.3))
-        assert abs(info.log_evidence[index]) < 4.5 * info.log_evidence_error[index] < 0.45
+        assert_estimate(info.log_evidence[index], info.log_evidence_error[index], 0)
 
 
-def test_it_lowers_for_cuda_with_no_callback_no_rounded_product_and_no_racing_scatter():
+@pytest.mark.parametrize("is_vmapped", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_it_lowers_for_cuda_with_no_callback_no_rounded_product_and_no_racing_scatter(is_vmapped):
+    whole, inputs = partial(fit, surrogate=True), (KEY, np.float32(0))
+    if is_vmapped:
+        whole, inputs = jax.vmap(whole), (jax.random.split(KEY), np.zeros(2, np.float32))
     with jax.enable_x64(False):
-        whole = jax.jit(jax.vmap(lambda key, shift: fit(key, shift, surrogate=True)))
-        inputs = jax.random.split(KEY), np.zeros(2, np.float32)
-        text = jax.export.export(whole, platforms=["cuda"])(*inputs).mlir_module()
+        text = jax.export.export(jax.jit(whole), platforms=["cuda"])(*inputs).mlir_module()
     assert "callback" not in re.sub(r"(?m)^#loc.*$", "", text)
     products = re.findall(r"stablehlo\.dot_general.*", text)
     assert products and all("HIGHEST, HIGHEST" in line for line in products)
