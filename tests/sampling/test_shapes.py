@@ -157,7 +157,7 @@ def test_more_modes_than_there_is_room_for_are_reported():
         return 200 * jnp.cos(2 * np.pi * x).sum()
 
     with pytest.warns(tmmcm.SamplingWarning, match="many modes"):
-        result = tmmcm.sample(0, egg_box, np.zeros(2), bounds=(-3.5, 3.5))
+        result = tmmcm.sample(0, egg_box, np.zeros(2), bounds=(-3.5, 3.5), surrogate=False)
     assert not result.converged and result.log_evidence_error == np.inf
 
 

@@ -1,24 +1,15 @@
 import numpy as np
 import pytest
 
-from tests.summits import summit_at
+from tests.summits import stacked, summit_at
 from tmmcm.arrays import namespace
 from tmmcm.warmup import find
 from tmmcm.warmup.summits import (
     MAX_SUMMITS,
     has_new_mode,
-    no_summits,
     num_modes,
-    with_summit,
 )
 from tmmcm.warmup.testimony import no_testimony
-
-
-def stacked(*each):
-    summits = no_summits(each[0].gaussian)
-    for summit in each:
-        summits = with_summit(summits, summit)
-    return summits
 
 
 def count_as_one(ends, search_masses):
@@ -41,6 +32,19 @@ def test_light_modes_count_only_when_they_take_up_all_the_room():
     light = [summit_at((20 * index, 0), -6.0) for index in range(1, MAX_SUMMITS)]
     assert num_modes(stacked(summit_at((0, 0)), *light[1:])) == 1
     assert num_modes(stacked(summit_at((0, 0)), *light)) == MAX_SUMMITS
+
+
+@pytest.mark.parametrize(
+    ("masses", "gap", "count"),
+    [
+        pytest.param([0] * 6 + [-1] * 2, 8, 6, id="one ridge"),
+        pytest.param([0] * 6 + [-1] * 2, 30, MAX_SUMMITS, id="a second family"),
+        pytest.param([0] * 6 + [-9] * 2, 8, 1, id="with room to spare"),
+    ],
+)
+def test_mirror_images_count_only_when_they_take_up_the_room(masses, gap, count):
+    places = [(100 * (index % 6), gap * (index // 6)) for index in range(MAX_SUMMITS)]
+    assert num_modes(stacked(*map(summit_at, places, masses))) == count
 
 
 @pytest.mark.parametrize(

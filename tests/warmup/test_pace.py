@@ -19,10 +19,9 @@ def screened(has_grown=False):
     return Proposal(None, None, screen, 1.0, None)
 
 
-def course(discoveries, growths, has_grown=False):
-    """Where rounds end that begin at 20,000 evaluations, and whether they left mass to be found."""
-    plan, proposal = PLAN, screened(has_grown)
-    state, spent = pace.Pace(20_000, 0, np.False_), 20_000
+def course(discoveries, growths, has_grown=False, began_at=20_000, plan=PLAN):
+    """Where the rounds end, and whether they left mass to be found."""
+    state, spent, proposal = pace.Pace(began_at, 0, np.False_), began_at, screened(has_grown)
     while True:
         spent += pace.round_size(plan)
         finds = np.float64(discoveries(spent)), np.float64(growths(spent))
@@ -51,6 +50,13 @@ def test_only_many_surprises_or_much_growth_get_the_reserve(
     spent, verdict = course(lambda _: discoveries, growths)
     assert abs(spent - end) <= pace.round_size(PLAN) and spent <= 85_000
     assert verdict == is_incomplete
+
+
+@pytest.mark.parametrize(("dimension", "end"), [(10, 77_000), (20, 72_000)])
+def test_a_late_start_gets_a_few_rounds_from_the_reserve_in_few_dimensions(dimension, end):
+    plan = PLAN._replace(dimension=dimension)
+    spent, _ = course(lambda _: 0.0, lambda _: 0.0, began_at=71_000, plan=plan)
+    assert abs(spent - end) <= pace.round_size(PLAN)
 
 
 @pytest.mark.parametrize(

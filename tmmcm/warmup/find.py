@@ -14,6 +14,7 @@ from tmmcm.types import AnyArray
 from tmmcm.warmup import cover
 from tmmcm.warmup.arms import find_arms
 from tmmcm.warmup.climb import climb
+from tmmcm.warmup.mirrors import find_mirrors
 from tmmcm.warmup.peak import find_peak
 from tmmcm.warmup.plan import MAX_SEARCHES, Plan
 from tmmcm.warmup.probe import probe
@@ -28,6 +29,7 @@ from tmmcm.warmup.summits import (
     covered_radius,
     covers,
     has_new_mode,
+    is_original,
     no_summits,
     num_modes,
     outweighs,
@@ -143,6 +145,12 @@ def _search_until_confirmed(
             (found.summits, record),
         )
         is_new, masses = has_new_mode(summits, before.summits), found.testimony.search_masses
+        if plan.seeks_mirrors:
+            summits, record = xp.when(
+                is_new | ~is_original(summits).all(),
+                lambda state: find_mirrors(run, keys[3], plan, base.box, *state),
+                (summits, record),
+            )
         # Of the searches that share the last place, the best speaks for all.
         best = xp.fmax(masses[index], xp.where(is_new, summits.log_mass[0], summit.log_mass))
         testimony = found.testimony._replace(search_masses=xp.put(masses, index, best))
@@ -194,6 +202,8 @@ def find_mass(
     """
     xp = namespace(key)
     flood_key, cover_key, search_key = xp.split_key(key, 3)
+    if plan.seeks_mirrors:
+        summits, record = find_mirrors(run, xp.fold_in(key, 2), plan, base.box, summits, record)
     top, testimony = entry(summits, 0), no_testimony(xp, plan.dimension)
     ends = xp.put_entry(no_summits(top.gaussian, 1 + MAX_SEARCHES), 0, top)
     no, nothing = xp.zeros((), bool), xp.zeros(()) - np.inf

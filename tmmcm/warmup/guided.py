@@ -166,7 +166,8 @@ def _trained(
 def _boldness(plan: Plan, state: Guided, record: Record) -> AnyArray:
     """From 0 to 1: high while there is time, the proposal is poor, and exploring pays."""
     xp, learned = namespace(state.frontier), state.learned
-    room = xp.minimum(limit(plan, learned, record.spent), plan.total) - state.pace.began_at
+    end = xp.minimum(limit(plan, learned, state.pace, record.spent), plan.total)
+    room = end - state.pace.began_at
     time_left = 1 - (record.spent - state.pace.began_at) / xp.maximum(room, 1)
     promise = xp.clip(learned.discoveries / _USUAL_DISCOVERIES, *_PROMISE)
     promise = xp.maximum(promise, state.pace.num_rounds < LEAST_ROUNDS)

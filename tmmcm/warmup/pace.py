@@ -14,6 +14,7 @@ _GOOD = 0.72  # An efficiency that more of a small budget would hardly raise.
 _SOUND = 0.5  # One that will do for a `target_ess`, unless warm-up has taken ...
 _MOST_OVERRUN = 2  # ... so many times what was planned for the whole run.
 LEAST_ROUNDS = 3
+_FAIR_ROUNDS = 8  # For which there is always room.
 _TRIAL_ROUNDS = 10  # In many dimensions, where rounds are slow and glides need the evaluations.
 _BRANCHED = 0.04  # A share of discoveries from which the survey ranges far.
 _WIDE_OPEN = 0.06  # Discoveries that count without growth, of which small rounds show little.
@@ -72,10 +73,19 @@ def keeps_branching(plan: Plan, learned: Learned, spent: AnyArray) -> AnyArray:
     return _is_wide_open(plan, learned) | (is_branched(plan, learned, spent) & has_grown(learned))
 
 
-def limit(plan: Plan, learned: Learned, spent: AnyArray) -> AnyArray:
+def least_limit(plan: Plan, began_at: AnyArray) -> AnyArray:
+    """The mass that is hardest to find is hard to learn too, and finding it may have left next to
+    nothing. In many dimensions, glides have a better claim to the reserve."""
+    may_borrow = not plan.is_small and plan.dimension <= GLIDES_FROM
+    wanted = began_at + _FAIR_ROUNDS * round_size(plan)
+    return namespace(began_at).clip(wanted, plan.most, plan.most + plan.reserve * may_borrow)
+
+
+def limit(plan: Plan, learned: Learned, pace: Pace, spent: AnyArray) -> AnyArray:
     """A run that would end in doubt has no better use for the reserve."""
     is_pressing = keeps_branching(plan, learned, spent) | _is_growing(plan, learned)
-    return plan.most + plan.reserve * is_pressing
+    least = least_limit(plan, pace.began_at)
+    return namespace(least).where(is_pressing, plan.most + plan.reserve, least)
 
 
 def goes_on(
@@ -94,7 +104,7 @@ def goes_on(
     is_late = spent > (pace.began_at + plan.most) / 2
     is_late |= (pace.num_rounds >= _TRIAL_ROUNDS) & (plan.dimension > GLIDES_FROM)
     is_wanted &= ~(is_late & prefers_local_moves(plan, learned))
-    has_room = spent + round_size(plan) <= limit(plan, learned, spent)
+    has_room = spent + round_size(plan) <= limit(plan, learned, pace, spent)
     return (is_wanted & has_room) | ((pace.num_rounds == 0) & plan.surrogate_leads)
 
 

@@ -99,6 +99,10 @@ class Plan(NamedTuple):
         return self.searches and self.dimension <= _MOST_FOR_SURROGATE
 
     @property
+    def seeks_mirrors(self) -> bool:
+        return self.seeks_arms and self.dimension > 1
+
+    @property
     def round_size(self) -> int:
         scale = min(self.total, 3 * self.most)
         wanted = min(_ROUND_SHARE * scale, max(8192, 200 * self.dimension))

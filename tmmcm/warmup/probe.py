@@ -20,7 +20,7 @@ from tmmcm.warmup.plan import Plan
 from tmmcm.warmup.search import Base, Population
 from tmmcm.warmup.stage import Record, Runner, Stage, Told
 from tmmcm.warmup.strays import NUM_HEADS, find_strays
-from tmmcm.warmup.summits import Summit, is_heavy, is_isolated, with_summit
+from tmmcm.warmup.summits import Summit, is_heavy, is_isolated, is_original, with_summit
 from tmmcm.warmup.valleys import squared_distances
 
 _GROWTH, _SHRINKAGE = 1.5, 0.87  # Of a member's steps, so that a quarter of them succeed.
@@ -102,7 +102,11 @@ def probe(
     def climb_next(index: AnyArray, state: tuple) -> tuple[AnyArray, Summit, Record]:
         began_at, found, record = state
         began_at = xp.where(index == num_own, record.spent, began_at)
-        steps = _CLIMB_STEPS * is_heavy(found).sum(), _STRAY_STEPS * is_isolated(found).sum()
+        pays = is_original(found)
+        steps = (
+            _CLIMB_STEPS * (pays & is_heavy(found)).sum(),
+            _STRAY_STEPS * (pays & is_isolated(found)).sum(),
+        )
         limit = xp.minimum(
             began_at + xp.where(index < num_own, *steps) * plan.climb_size,
             xp.where((index < num_own) & is_first, plan.searching_limit, plan.thorough_limit),

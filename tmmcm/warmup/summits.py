@@ -90,6 +90,12 @@ def is_heavy(summits: Summit) -> AnyArray:
     return summits.log_mass > summits.log_mass[0] - HEAVY
 
 
+def is_original(summits: Summit) -> AnyArray:
+    """Whether each is no mirror image, which has the very mass of the one before it."""
+    xp, masses = namespace(summits.log_mass), summits.log_mass
+    return (masses != xp.roll(masses, 1)) | (masses <= -1e30) | (np.arange(len(masses)) == 0)
+
+
 def _is_near(summits: Summit, others: Summit) -> AnyArray:
     """(summit, other): whether the other exists, and no parameter sets the two far apart."""
     one, other = summits.gaussian, others.gaussian
@@ -104,10 +110,14 @@ def is_isolated(summits: Summit) -> AnyArray:
 
 
 def num_modes(summits: Summit) -> AnyArray:
-    """The heavy, isolated ones; or `MAX_SUMMITS`, if there may have been no room for some."""
-    is_mode, is_full = is_heavy(summits) & is_isolated(summits), is_heavy(summits).all()
-    is_full |= is_isolated(summits).all()
-    return namespace(is_mode).where(is_full, MAX_SUMMITS, is_mode.sum())
+    """The heavy, isolated ones; or `MAX_SUMMITS`, if there may have been no room for some. Mirror
+    images are no sign of more modes, and count only if they have left no room to tell."""
+    xp, masses = namespace(summits.log_mass), summits.log_mass
+    count = (is_heavy(summits) & is_isolated(summits) & is_original(summits)).sum()
+    num_copies = 1 + (~is_original(summits) & (masses == masses[0])).sum()
+    with_images = xp.where(num_copies > 1, xp.minimum(count * num_copies, MAX_SUMMITS), MAX_SUMMITS)
+    count = xp.where(is_heavy(summits).all(), with_images, count)
+    return xp.where(is_isolated(summits).all(), MAX_SUMMITS, count)
 
 
 def has_new_mode(summits: Summit, earlier: Summit) -> AnyArray:

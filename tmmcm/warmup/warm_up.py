@@ -17,7 +17,7 @@ from tmmcm.warmup.conclude import Findings
 from tmmcm.warmup.find import find_mass
 from tmmcm.warmup.gaps import fills_gaps, has_gaps
 from tmmcm.warmup.guided import guide
-from tmmcm.warmup.pace import is_incomplete, keeps_branching, num_draws
+from tmmcm.warmup.pace import is_incomplete, keeps_branching, least_limit, num_draws
 from tmmcm.warmup.pieces import confirm, leaving_room
 from tmmcm.warmup.plan import Plan
 from tmmcm.warmup.refit import Sample, refit_maps
@@ -74,7 +74,7 @@ def _is_surrogate_due(plan: Plan, state: Rounds, record: Record) -> AnyArray:
     if plan.surrogate_leads or not plan.has_surrogate:
         return plan.surrogate_leads
     xp, is_due = namespace(record.values), rounds.needs_surrogate(plan, state.learned)
-    has_room = record.spent + 2 * plan.round_size <= plan.most
+    has_room = record.spent + 2 * plan.round_size <= least_limit(plan, record.spent)
     if fills_gaps(plan):
         is_due = xp.when(has_room & ~is_due, lambda _: has_gaps(state, record), is_due)
     return has_room & is_due

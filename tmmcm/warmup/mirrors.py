@@ -1,0 +1,95 @@
+"""Find the mirror images of the summits.
+
+A model that adds up like parts, such as exponentials or peaks, has the same density when two of
+them change places. A search finds those modes only by luck, and takes each for a sign of more.
+They only join the summits, so nothing here needs the symmetry to be exact.
+"""
+
+from collections.abc import Sequence
+from functools import cache
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tmmcm.arrays import entry, namespace
+from tmmcm.fitting.moments import Gaussian
+from tmmcm.maps.bounds import Box, Located
+from tmmcm.types import AnyArray
+from tmmcm.warmup.plan import Plan
+from tmmcm.warmup.stage import Record, Runner, Stage, Told
+from tmmcm.warmup.summits import Summit, covers, is_heavy, with_summit
+
+_SAME = 0.01  # Nats, for rounding and a solver's noise.
+_THOROUGH_UP_TO = 12  # Dimensions. Past it, trying the rarer layouts would cost too much.
+
+
+@cache
+def swaps(dimension: int) -> NDArray[np.int_]:
+    """(dimension, swap): orders in which two parts have changed places. Each part's parameters lie
+    together, or each beside the other part's. Neighbours are enough, as the rest follow from them.
+    """
+    places = range(dimension)
+    runs = [places[i::gap][:size] for i in places for gap in places[1:] for size in places[1:]]
+    parts: set[tuple[Sequence[int], int]]  # Each with how far on the other lies.
+    parts = {(run, len(run) if run.step == 1 else 1) for run in runs}
+    if dimension <= _THOROUGH_UP_TO:  # Other parameters may lie in between.
+        parts |= {(run, shift) for run in runs if run.step == 1 for shift in places}
+        parts |= {(three, 1) for three in combinations(places, 3)}
+    orders = set()
+    for part, shift in parts:
+        own, other = np.array(part), np.array(part) + shift
+        if other[-1] < dimension and not set(own) & set(other):
+            order = np.arange(dimension)
+            order[own], order[other] = other, own
+            orders.add(tuple(order))
+    return np.array(sorted(orders)).T
+
+
+def _lead_away(gaussian: Gaussian, orders: AnyArray) -> AnyArray:
+    return ~covers(gaussian, gaussian.mean[orders])
+
+
+class _Mirrors(NamedTuple):
+    summits: Summit
+    index: AnyArray  # Of the summit whose turn it is. Its images come after it.
+    may_hold: AnyArray  # For each swap.
+
+
+def find_mirrors(
+    run: Runner, key: AnyArray, plan: Plan, box: Box, summits: Summit, record: Record
+) -> tuple[Summit, Record]:
+    """The `summits`, and the images of the heavy ones."""
+    xp = namespace(key)
+    orders = xp.asarray(swaps(plan.dimension))
+    count = orders.shape[1]
+
+    def ask(_: AnyArray, state: _Mirrors) -> tuple[Located, None]:
+        mean = state.summits.gaussian.mean[state.index]
+        images = xp.where(state.may_hold, mean[orders], np.nan)
+        filling = xp.zeros((plan.dimension, -(count + 1) % plan.batch_size)) + np.nan
+        return box.locate(xp.column_stack([mean, images, filling])), None
+
+    def tell(_: AnyArray, state: _Mirrors, told: Told) -> _Mirrors:
+        own = entry(state.summits, state.index)
+        holds = abs(told.log_targets[1 : 1 + count] - told.log_targets[0]) < _SAME
+        is_new = holds & _lead_away(own.gaussian, orders)
+        new_orders = orders[:, xp.argsort(~is_new, stable=True)]
+
+        def add(number: AnyArray, summits: Summit) -> Summit:
+            image = entry(own.gaussian, new_orders[:, number])
+            return with_summit(summits, own._replace(gaussian=image))
+
+        return _Mirrors(xp.repeat(is_new.sum(), add, state.summits), state.index + 1, holds)
+
+    def goes_on(state: _Mirrors, record: Record) -> AnyArray:
+        has_room = record.spent + count + plan.batch_size <= plan.searching_limit
+        return has_room & state.may_hold.any() & (state.index < is_heavy(state.summits).sum())
+
+    top, bounds = entry(summits.gaussian, 0), xp.stack([box.lower, box.upper])
+    is_alike = (bounds[:, orders] == bounds[..., None]).all(axis=(0, 1))
+    is_worthy = (is_alike & _lead_away(top, orders)).any()
+    start = _Mirrors(summits, xp.zeros((), int), is_alike & is_worthy)
+    end, record = run(Stage("mirrors", goes_on, ask, tell), start, key, record)
+    return end.summits, record
