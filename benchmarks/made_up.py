@@ -39,6 +39,22 @@ _BINDING = "on * S * (total - C) / (1 + P / ki)"
 _GROWTH = "mu * S / (ks + S + S^2 / ki)"
 _RELEASE = "off * C + back * I - on * L * R"
 
+
+def _pools(*pools: tuple[float, float]) -> Model:
+    """Each has an amount and a rate of loss. Only their sum is seen, so they may change places."""
+    numbered = list(enumerate(pools))
+    own = {
+        f"{name}{i}": (truth, -4, 3)
+        for i, pool in numbered
+        for name, truth in zip("ak", pool, strict=True)
+    }
+    states = {f"P{i}": (f"a{i}", f"-k{i} * P{i}") for i, _ in numbered}
+    times = np.geomspace(0.1, 48, 6 * len(pools)).round(2).tolist()
+    return Model(
+        _table(**own, sd=(0.05, -3, 1)), states, [Observable(" + ".join(states), "sd", True)], times
+    )
+
+
 MODELS = {
     "oral-dose": Model(
         _table(
@@ -212,4 +228,6 @@ MODELS = {
         [Observable("X", "sd", True), Observable("Y", "sd", True)],
         range(2, 62, 2),
     ),
+    "two-pools": _pools((10, 0.9), (2, 0.06)),
+    "three-pools": _pools((20, 3), (5, 0.4), (1, 0.04)),
 }
