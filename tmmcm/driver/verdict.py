@@ -134,7 +134,8 @@ def _coverage(
     if doubts.is_rugged:
         faults.append(
             "the density has many modes, and the start and the searches led to different ones, "
-            "so there may be heavier ones still (narrow the bounds or the prior to one family)"
+            "so there may be heavier ones still (narrow the bounds or the prior to one family; if "
+            "parts of the model can change places, allow only one order of them)"
         )
     if doubts.is_missing_mass:
         faults.append(
