@@ -21,6 +21,8 @@ gc.set_threshold(100_000, 20, 100)
 
 @pytest.fixture(autouse=True)
 def optimisation(request):
+    """Programs outlive a test, and round differently if unoptimised. So the mark is not for tests
+    that compile parts of `sample`, whose draws others compare to the last digit."""
     is_off = request.node.get_closest_marker("unoptimised") is not None
     jax.config.update("jax_disable_most_optimizations", is_off)
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from tmmcm.arrays import log_add, namespace, softplus
+from tmmcm.fitting.adaptive import fit_stack
 
 HOST, TRACED = namespace(np.zeros(1)), namespace(jnp.zeros(1))
 
@@ -60,3 +61,13 @@ def test_softplus_keeps_the_digits_near_zero_that_log_add_may_lose(xp):
     exact = np.logaddexp(values, 0)
     np.testing.assert_allclose(softplus(xp.asarray(values)), exact, rtol=1e-12)
     np.testing.assert_allclose(log_add(xp.asarray(values), 0), exact, atol=1e-15)
+
+
+def test_a_fit_is_traced_in_float64_after_float32():
+    """JAX 0.10 remembers a NumPy constant in the precision that first met it."""
+    programs = []  # It forgets once they are gone.
+    for has_x64 in (False, True):
+        with jax.enable_x64(has_x64):
+            inputs = jnp.zeros(2, np.uint32), jnp.ones((3, 50)), jnp.ones(50)
+            programs.append(jax.make_jaxpr(fit_stack)(*inputs))
+    assert [program.out_avals[0].dtype for program in programs] == [np.float32, np.float64]

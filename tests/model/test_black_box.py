@@ -12,10 +12,7 @@ from tests.known import assert_banana, banana, banana_draws
 from tests.model import models
 
 KEY, START = jax.random.key(0), np.zeros(2)
-pytestmark = [
-    pytest.mark.filterwarnings("ignore:The run has not converged"),
-    pytest.mark.unoptimised,
-]
+pytestmark = pytest.mark.filterwarnings("ignore:The run has not converged")
 
 
 def process_pool():

@@ -22,7 +22,7 @@ _OVERLAPS = np.concatenate([_HATS**2, _HATS[1:] * _HATS[:-1]])
 _ROW, _COLUMN = np.indices((MARGINAL_KNOTS, MARGINAL_KNOTS))
 _BANDS = np.where(
     abs(_ROW - _COLUMN) > 1, -1, np.minimum(_ROW, _COLUMN) + MARGINAL_KNOTS * (_ROW != _COLUMN)
-)
+).astype(np.int32)  # JAX remembers a wider index as it first met it, with or without float64.
 _DIFFERENCES = np.diff(np.eye(MARGINAL_KNOTS), axis=0)
 _PENALTY = _ROUGHNESS * _DIFFERENCES.T @ _DIFFERENCES
 

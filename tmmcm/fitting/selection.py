@@ -27,7 +27,7 @@ def cubic_terms(num_parents: int) -> tuple[NDArray[Any], NDArray[Any], NDArray[A
         for column, (j, k) in enumerate(pairs)
         if i == 0 or 0 < j <= k <= i
     ]
-    rows, columns, degrees = np.array(terms).T
+    rows, columns, degrees = np.array(terms, np.int32).T
     return rows, columns, degrees
 
 

@@ -26,7 +26,7 @@ _THOROUGH_UP_TO = 12  # Dimensions. Past it, trying the rarer layouts would cost
 
 
 @cache
-def swaps(dimension: int) -> NDArray[np.int_]:
+def swaps(dimension: int) -> NDArray[np.int32]:
     """(dimension, swap): orders in which two parts have changed places. Each part's parameters lie
     together, or each beside the other part's. Neighbours are enough, as the rest follow from them.
     """
@@ -44,7 +44,7 @@ def swaps(dimension: int) -> NDArray[np.int_]:
             order = np.arange(dimension)
             order[own], order[other] = other, own
             orders.add(tuple(order))
-    return np.array(sorted(orders)).T
+    return np.array(sorted(orders), np.int32).T
 
 
 def _lead_away(gaussian: Gaussian, orders: AnyArray) -> AnyArray:
