@@ -16,6 +16,7 @@ from tmmcm.arrays import namespace
 from tmmcm.driver.auto_adaptation import _run_in_jax
 from tmmcm.driver.host import HostRunner
 from tmmcm.maps.bounds import make_box
+from tmmcm.warmup import find
 from tmmcm.warmup.mirrors import find_mirrors, swaps
 from tmmcm.warmup.plan import Plan
 from tmmcm.warmup.stage import Record
@@ -24,10 +25,10 @@ from tmmcm.warmup.summits import MAX_SUMMITS, num_modes
 PARTS, WIDTH = np.array([[-6.0, 2], [1, -5], [5, 6], [-2, 8]]), 0.03
 
 
-def needles(count, x):
+def needles(count, x, hill=-15):
     """One for each order of the parts, on a broad hill that leads a search to none of them."""
     modes = np.array(list(permutations(PARTS[:count]))).reshape(-1, 2 * count)
-    log_parts = jnp.append(norm.logpdf(x, modes, WIDTH).sum(axis=1), norm.logpdf(x).sum() - 15)
+    log_parts = jnp.append(norm.logpdf(x, modes, WIDTH).sum(axis=1), norm.logpdf(x).sum() + hill)
     return jax.nn.logsumexp(log_parts)
 
 
@@ -41,7 +42,7 @@ def mirrored(logdensity, place, is_traced=False):
         values = jax.vmap(logdensity, 1)(located.positions)
         return namespace(located.points).asarray(values), located.is_inside.sum()
 
-    def find(key, box, summits):
+    def look(key, box, summits):
         record = Record.empty(namespace(key), 0, dimension, 0)
         run = partial(_run_in_jax, evaluate) if is_traced else HostRunner(evaluate, record)
         summits, record = find_mirrors(run, key, plan, box, summits, record)
@@ -49,7 +50,7 @@ def mirrored(logdensity, place, is_traced=False):
 
     inputs = np.zeros(2, np.uint32), box, stacked(summit_at(place, sds=WIDTH))
     with np.errstate(all="ignore"):
-        return jax.device_get((jax.jit(find) if is_traced else find)(*inputs))
+        return jax.device_get((jax.jit(look) if is_traced else look)(*inputs))
 
 
 @pytest.mark.parametrize(
@@ -95,3 +96,20 @@ def test_a_run_has_every_mirror_mode_though_no_search_finds_one():
     for order in permutations(PARTS[:3]):
         assert_mean(np.abs(result.samples - np.ravel(order)).max(axis=-1) < 1, 1 / 6)
     assert_evidence(result, np.log(6))
+
+
+def test_a_peak_that_only_the_zoom_finds_is_mirrored(monkeypatch):
+    """The start lies on the hill, and the zoom is made to see one needle."""
+    peak = summit_at(PARTS[:2].ravel(), sds=2 * WIDTH)
+    monkeypatch.setattr(find, "find_peak", lambda *args: (peak, args[-1]))
+    with pytest.warns(tmmcm.SamplingWarning, match="did not find this posterior by itself"):
+        result = tmmcm.sample(0, partial(needles, 2, hill=-7), np.zeros(4), bounds=(-10, 10))
+    assert_mean(result.samples[..., 0] < -5, 1 / (2 + np.exp(-7)))
+
+
+@pytest.mark.filterwarnings("ignore:The search did not find")
+def test_a_run_that_lacks_a_mirror_mode_names_it(monkeypatch):
+    monkeypatch.setattr(find, "find_mirrors", lambda *args: args[-2:])
+    with pytest.warns(tmmcm.SamplingWarning, match=r"not converged.* some (9.|100)% of the mass"):
+        result = tmmcm.sample(0, partial(needles, 2), PARTS[:2].ravel(), bounds=(-10, 10))
+    assert not result.converged and result.log_evidence_error > 0.9 * np.log(2)

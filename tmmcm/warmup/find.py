@@ -194,6 +194,21 @@ def _summed_up(found: Found) -> Found:
     )
 
 
+def _with_late_images(
+    run: Runner,
+    key: AnyArray,
+    plan: Plan,
+    base: Base,
+    peak: Summit,
+    summits: Summit,
+    record: Record,
+) -> tuple[Summit, Record]:
+    """An arm or a peak may be the first to lead up from a plain. A peak that has no images stays
+    apart from the summits."""
+    mirrored, record = find_mirrors(run, key, plan, base.box, with_summit(summits, peak), record)
+    return namespace(key).choose(is_original(mirrored)[1], summits, mirrored), record
+
+
 def find_mass(
     run: Runner, key: AnyArray, plan: Plan, base: Base, summits: Summit, record: Record
 ) -> tuple[Found, Summit, Record]:
@@ -215,15 +230,21 @@ def find_mass(
         found, record = _search_until_confirmed(run, search_key, plan, base, found, record)
     search_masses = found.testimony.search_masses
     found = _summed_up(found)  # Arms are not modes.
+    summits, peak = found.summits, Summit.unweighed(top.gaussian)
     if plan.seeks_arms:
-        summits, record = find_arms(run, xp.fold_in(key, 1), plan, base, found.summits, record)
-        found = found._replace(summits=summits)
-    mixture = cover.completed(found.mixture, found.summits, search_masses)
-    rival = entry(found.summits, tower(found.summits))
+        summits, record = find_arms(run, xp.fold_in(key, 1), plan, base, summits, record)
     if plan.zooms:
-        peak, record = find_peak(run, xp.fold_in(key, 0), plan, base.box, found.summits, record)
-        mixture = cover.with_peak(mixture, peak, entry(found.summits, 0))
+        peak, record = find_peak(run, xp.fold_in(key, 0), plan, base.box, summits, record)
+    if plan.seeks_mirrors:
+        summits, record = xp.when(
+            xp.maximum(peak.log_mass, summits.log_mass[0]) > found.summits.log_mass[0],
+            lambda state: _with_late_images(run, key, plan, base, peak, *state),
+            (summits, record),
+        )
+    mixture = cover.completed(found.mixture, summits, search_masses)
+    top, rival = entry(summits, 0), entry(summits, tower(summits))
+    if plan.zooms:
+        mixture = cover.with_peak(mixture, peak, top)
         rival = xp.choose(peak.height > rival.height, peak, rival)
-    is_rival = rival.rivals(entry(found.summits, 0))
-    rival = xp.choose(is_rival, rival, Summit.unweighed(rival.gaussian))
-    return found._replace(mixture=mixture), rival, record
+    rival = xp.choose(rival.rivals(top), rival, Summit.unweighed(rival.gaussian))
+    return found._replace(mixture=mixture, summits=summits), rival, record

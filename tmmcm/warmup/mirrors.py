@@ -1,8 +1,8 @@
-"""Find the mirror images of the summits.
+"""Find the mirror images of the summits, and in the end of the draws.
 
 A model that adds up like parts, such as exponentials or peaks, has the same density when two of
 them change places. A search finds those modes only by luck, and takes each for a sign of more.
-They only join the summits, so nothing here needs the symmetry to be exact.
+Images only join the summits and the witnesses, so nothing needs the symmetry to be exact.
 """
 
 from collections.abc import Sequence
@@ -15,11 +15,14 @@ from numpy.typing import NDArray
 
 from tmmcm.arrays import entry, namespace
 from tmmcm.fitting.moments import Gaussian
+from tmmcm.fitting.weights import normalise, resample
 from tmmcm.maps.bounds import Box, Located
 from tmmcm.types import AnyArray
 from tmmcm.warmup.plan import Plan
+from tmmcm.warmup.rounds import Learned
 from tmmcm.warmup.stage import Record, Runner, Stage, Told
 from tmmcm.warmup.summits import Summit, covers, is_heavy, with_summit
+from tmmcm.warmup.testimony import NUM_WITNESSES, Witnesses, no_witnesses
 
 _SAME = 0.01  # Nats, for rounding and a solver's noise.
 _THOROUGH_UP_TO = 12  # Dimensions. Past it, trying the rarer layouts would cost too much.
@@ -47,8 +50,17 @@ def swaps(dimension: int) -> NDArray[np.int32]:
     return np.array(sorted(orders), np.int32).T
 
 
+def _are_alike(box: Box, orders: AnyArray) -> AnyArray:
+    bounds = namespace(orders).stack([box.lower, box.upper])
+    return (bounds[:, orders] == bounds[..., None]).all(axis=(0, 1))
+
+
 def _lead_away(gaussian: Gaussian, orders: AnyArray) -> AnyArray:
     return ~covers(gaussian, gaussian.mean[orders])
+
+
+def _whole(plan: Plan, count: int) -> int:
+    return count + -count % plan.batch_size
 
 
 class _Mirrors(NamedTuple):
@@ -64,11 +76,12 @@ def find_mirrors(
     xp = namespace(key)
     orders = xp.asarray(swaps(plan.dimension))
     count = orders.shape[1]
+    size = _whole(plan, 1 + count)
 
     def ask(_: AnyArray, state: _Mirrors) -> tuple[Located, None]:
         mean = state.summits.gaussian.mean[state.index]
         images = xp.where(state.may_hold, mean[orders], np.nan)
-        filling = xp.zeros((plan.dimension, -(count + 1) % plan.batch_size)) + np.nan
+        filling = xp.zeros((plan.dimension, size - 1 - count)) + np.nan
         return box.locate(xp.column_stack([mean, images, filling])), None
 
     def tell(_: AnyArray, state: _Mirrors, told: Told) -> _Mirrors:
@@ -84,12 +97,64 @@ def find_mirrors(
         return _Mirrors(xp.repeat(is_new.sum(), add, state.summits), state.index + 1, holds)
 
     def goes_on(state: _Mirrors, record: Record) -> AnyArray:
-        has_room = record.spent + count + plan.batch_size <= plan.searching_limit
+        has_room = record.spent + size + 2 * plan.round_size <= plan.most
         return has_room & state.may_hold.any() & (state.index < is_heavy(state.summits).sum())
 
-    top, bounds = entry(summits.gaussian, 0), xp.stack([box.lower, box.upper])
-    is_alike = (bounds[:, orders] == bounds[..., None]).all(axis=(0, 1))
-    is_worthy = (is_alike & _lead_away(top, orders)).any()
+    is_alike = _are_alike(box, orders)
+    is_worthy = (is_alike & _lead_away(entry(summits.gaussian, 0), orders)).any()
     start = _Mirrors(summits, xp.zeros((), int), is_alike & is_worthy)
     end, record = run(Stage("mirrors", goes_on, ask, tell), start, key, record)
     return end.summits, record
+
+
+def witnesses_cost(plan: Plan) -> int:
+    """At most."""
+    return 2 * _whole(plan, max(swaps(plan.dimension).shape[1], NUM_WITNESSES))
+
+
+class _Hearing(NamedTuple):
+    """Its first step tries every swap on one draw, and its second those that held on all."""
+
+    holds: AnyArray
+    witnesses: Witnesses
+    num_steps: AnyArray
+
+
+def mirrored_witnesses(
+    run: Runner, key: AnyArray, plan: Plan, learned: Learned, record: Record
+) -> tuple[Witnesses, Record]:
+    """Images of the last round's draws, since the rounds may have found mass that no summit has.
+    Each stands for as much as its draw if the density is the same there, and else for none."""
+    xp, box = namespace(key), learned.proposal.box
+    orders = xp.asarray(swaps(plan.dimension))
+    chosen = resample(key, normalise(learned.last_log_weights), NUM_WITNESSES)
+    points, log_targets = learned.last.located.points[:, chosen], learned.last_log_targets[chosen]
+    size, best = witnesses_cost(plan) // 2, xp.argmax(log_targets)
+    columns = np.arange(size)
+
+    def ask(_: AnyArray, state: _Hearing) -> tuple[Located, AnyArray]:
+        is_first, num_held = state.num_steps == 0, xp.maximum(state.holds.sum(), 1)
+        swap = xp.argsort(~state.holds, stable=True)[columns % num_held]
+        draw = xp.where(is_first, best, columns % NUM_WITNESSES)
+        is_used = columns < xp.where(is_first, num_held, NUM_WITNESSES)
+        return box.locate(xp.where(is_used, points[orders[:, swap], draw], np.nan)), (swap, draw)
+
+    def tell(_: AnyArray, state: _Hearing, told: Told) -> _Hearing:
+        swap, draw = told.note
+        is_same = abs(told.log_targets - log_targets[draw]) < _SAME
+        holds = (is_same & (swap == xp.arange(len(state.holds))[:, None])).any(axis=1)
+        seen = Witnesses(
+            xp.where(is_same, told.located.points, 0)[:, :NUM_WITNESSES],
+            xp.where(is_same, told.log_targets, -np.inf)[:NUM_WITNESSES],
+            learned.evidence.estimate,
+        )
+        witnesses = xp.choose(state.num_steps > 0, seen, state.witnesses)
+        return _Hearing(holds, witnesses, state.num_steps + 1)
+
+    def goes_on(state: _Hearing, record: Record) -> AnyArray:
+        has_room = record.spent + size <= plan.most + plan.reserve
+        return has_room & state.holds.any() & (state.num_steps < 2)
+
+    start = _Hearing(_are_alike(box, orders), no_witnesses(xp, plan.dimension), xp.zeros((), int))
+    end, record = run(Stage("mirrors", goes_on, ask, tell), start, key, record)
+    return end.witnesses, record

@@ -138,7 +138,7 @@ def _join(
 def leaving_room(plan: Plan) -> Plan:
     """For the rounds before, which might else take all of the reserve."""
     wanted = plan.searches * _SURE_STEPS * len(valleys.WAYS) * plan.whole_batches(_PAIRS)
-    return plan._replace(reserve=max(plan.reserve - wanted, 0))
+    return plan.sparing(wanted)
 
 
 def confirm(

@@ -53,6 +53,10 @@ class Plan(NamedTuple):
     def whole_batches(self, count: float) -> int:
         return max(round(count / self.batch_size), 1) * self.batch_size
 
+    def sparing(self, count: float) -> "Plan":
+        """Which leaves so much of the reserve to a later stage."""
+        return self._replace(reserve=max(self.reserve - count, 0))
+
     @property
     def climb_size(self) -> int:
         return self.whole_batches(CLIMB_POINTS * self.dimension + self.batch_size / 4)

@@ -20,7 +20,7 @@ class Witnesses(NamedTuple):
 
 
 class Testimony(NamedTuple):
-    witnesses: Witnesses  # Stacked: the searches, and then the flood.
+    witnesses: Witnesses  # Stacked: the searches, the flood, and perhaps mirror images of draws.
     # The log mass of each search's own summit, or of the heaviest if it found a new mode. NaN if
     # it was not made, or is no sign of many modes.
     search_masses: AnyArray
@@ -37,12 +37,22 @@ class Testimony(NamedTuple):
         xp, masses = namespace(self.search_masses), self.search_masses
         return self._replace(search_masses=xp.where(is_due, xp.put(masses, 1, np.nan), masses))
 
+    def with_witnesses(self, more: Witnesses) -> "Testimony":
+        xp = namespace(self.search_masses)
+        both = (
+            xp.concatenate([old, xp.asarray(new)[None]])
+            for old, new in zip(self.witnesses, more, strict=True)
+        )
+        return self._replace(witnesses=Witnesses(*both))
+
+
+def no_witnesses(xp: AnyArray, dimension: int) -> Witnesses:
+    points, nothing = xp.zeros((dimension, NUM_WITNESSES)), xp.zeros(()) - np.inf
+    return Witnesses(points, points[0] + nothing, nothing)
+
 
 def no_testimony(xp: AnyArray, dimension: int) -> Testimony:
-    nothing = xp.zeros(()) - np.inf
-    own = Witnesses(
-        xp.zeros((dimension, NUM_WITNESSES)), xp.zeros(NUM_WITNESSES) + nothing, nothing
-    )
+    own = no_witnesses(xp, dimension)
     masses = xp.zeros(MAX_SEARCHES) + np.nan
     no, one, nowhere = xp.zeros((), bool), xp.ones((), int), xp.zeros(dimension) + np.nan
     return Testimony(xp.copies(own, MAX_SEARCHES + 1), masses, no, one, no, no, nowhere)

@@ -17,6 +17,7 @@ from tmmcm.warmup.conclude import Findings
 from tmmcm.warmup.find import find_mass
 from tmmcm.warmup.gaps import fills_gaps, has_gaps
 from tmmcm.warmup.guided import guide
+from tmmcm.warmup.mirrors import mirrored_witnesses, witnesses_cost
 from tmmcm.warmup.pace import is_incomplete, keeps_branching, least_limit, num_draws
 from tmmcm.warmup.pieces import confirm, leaving_room
 from tmmcm.warmup.plan import Plan
@@ -145,12 +146,17 @@ def find_and_learn(
         mixture = Mixture(suited.maps, mixture.patches, shares)
     top = entry(summits, 0)
     proposal = first_proposal(plan, base.box, mixture, top.gaussian)
+    checks_mirrors = plan.seeks_mirrors and not plan.is_fixed  # That would leave it no room.
+    for_joining = plan.sparing(witnesses_cost(plan) if checks_mirrors else 0)
     learned, unguided, is_open, record = _learn(
-        run, learn_key, leaving_room(plan), proposal, testimony.witnesses, rival, record
+        run, learn_key, leaving_room(for_joining), proposal, testimony.witnesses, rival, record
     )
     is_frayed = keeps_branching(plan, learned, record.spent)
     if plan.searches:
-        testimony, record = confirm(run, xp.fold_in(key, 0), plan, learned, found, record)
+        testimony, record = confirm(run, xp.fold_in(key, 0), for_joining, learned, found, record)
+    if checks_mirrors:
+        images, record = mirrored_witnesses(run, xp.fold_in(key, 2), plan, learned, record)
+        testimony = testimony.with_witnesses(images)
     better_fit = audit.better_fit(rival, top, learned.last_log_targets, learned.last_log_weights)
     testimony = testimony._replace(is_open=is_open, is_frayed=is_frayed, better_fit=better_fit)
     return Findings(learned, summits, testimony, starts, unguided), record
