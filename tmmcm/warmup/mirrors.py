@@ -26,6 +26,7 @@ from tmmcm.warmup.testimony import NUM_WITNESSES, Witnesses, no_witnesses
 
 _SAME = 0.01  # Nats, for rounding and a solver's noise.
 _THOROUGH_UP_TO = 12  # Dimensions. Past it, trying the rarer layouts would cost too much.
+_HEARING_STEPS = 2  # One draw gets every swap; and then each draw gets one of those that held.
 
 
 @cache
@@ -60,6 +61,7 @@ def _lead_away(gaussian: Gaussian, orders: AnyArray) -> AnyArray:
 
 
 def _whole(plan: Plan, count: int) -> int:
+    """Rounded up to whole batches."""
     return count + -count % plan.batch_size
 
 
@@ -107,15 +109,17 @@ def find_mirrors(
     return end.summits, record
 
 
+def _hearing_size(plan: Plan) -> int:
+    return _whole(plan, max(swaps(plan.dimension).shape[1], NUM_WITNESSES))
+
+
 def witnesses_cost(plan: Plan) -> int:
     """At most."""
-    return 2 * _whole(plan, max(swaps(plan.dimension).shape[1], NUM_WITNESSES))
+    return _HEARING_STEPS * _hearing_size(plan)
 
 
 class _Hearing(NamedTuple):
-    """Its first step tries every swap on one draw, and its second those that held on all."""
-
-    holds: AnyArray
+    holds: AnyArray  # For each swap.
     witnesses: Witnesses
     num_steps: AnyArray
 
@@ -129,7 +133,7 @@ def mirrored_witnesses(
     orders = xp.asarray(swaps(plan.dimension))
     chosen = resample(key, normalise(learned.last_log_weights), NUM_WITNESSES)
     points, log_targets = learned.last.located.points[:, chosen], learned.last_log_targets[chosen]
-    size, best = witnesses_cost(plan) // 2, xp.argmax(log_targets)
+    size, best = _hearing_size(plan), xp.argmax(log_targets)
     columns = np.arange(size)
 
     def ask(_: AnyArray, state: _Hearing) -> tuple[Located, AnyArray]:
@@ -153,7 +157,7 @@ def mirrored_witnesses(
 
     def goes_on(state: _Hearing, record: Record) -> AnyArray:
         has_room = record.spent + size <= plan.most + plan.reserve
-        return has_room & state.holds.any() & (state.num_steps < 2)
+        return has_room & state.holds.any() & (state.num_steps < _HEARING_STEPS)
 
     start = _Hearing(_are_alike(box, orders), no_witnesses(xp, plan.dimension), xp.zeros((), int))
     end, record = run(Stage("mirrors", goes_on, ask, tell), start, key, record)

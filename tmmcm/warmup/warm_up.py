@@ -146,14 +146,14 @@ def find_and_learn(
         mixture = Mixture(suited.maps, mixture.patches, shares)
     top = entry(summits, 0)
     proposal = first_proposal(plan, base.box, mixture, top.gaussian)
-    checks_mirrors = plan.seeks_mirrors and not plan.is_fixed  # That would leave it no room.
-    for_joining = plan.sparing(witnesses_cost(plan) if checks_mirrors else 0)
+    checks_mirrors = plan.seeks_mirrors and not plan.is_fixed  # A fixed length leaves no room.
+    spared = plan.sparing(witnesses_cost(plan) if checks_mirrors else 0)
     learned, unguided, is_open, record = _learn(
-        run, learn_key, leaving_room(for_joining), proposal, testimony.witnesses, rival, record
+        run, learn_key, leaving_room(spared), proposal, testimony.witnesses, rival, record
     )
     is_frayed = keeps_branching(plan, learned, record.spent)
     if plan.searches:
-        testimony, record = confirm(run, xp.fold_in(key, 0), for_joining, learned, found, record)
+        testimony, record = confirm(run, xp.fold_in(key, 0), spared, learned, found, record)
     if checks_mirrors:
         images, record = mirrored_witnesses(run, xp.fold_in(key, 2), plan, learned, record)
         testimony = testimony.with_witnesses(images)
