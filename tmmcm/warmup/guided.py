@@ -62,6 +62,9 @@ _SETTLING = 5  # Near surveys and fits in the last round: far ones leave patches
 _FIRST_REACH, LAST_REACH = 0.68, 0.1
 _GUARD = 3.5, 0.4  # The last reach, for each share of discoveries that still come, and at most.
 _REINFORCED_REACH = 0.55  # The mixture then has few gaps, so it is the surrogate that would fail.
+# The mixture is fitted to tails at least this flat. Else it forgets the light branches that bolder
+# rounds had covered, and the screen can only thin what is drawn.
+_FITTED_REACH = 0.4
 _REACH_PER_DIMENSION = 0.15  # At most: a few dimensions have few tails to explore.
 _MOST_FAVOUR = 0.7  # Nats that flattening may give the lower of two levels.
 _NUM_DRAWS = 4096  # From the surrogate, for the next survey to start at.
@@ -220,11 +223,12 @@ def _lead(
     is_on_host = isinstance(key, np.ndarray)  # A traced mixture cannot grow.
     reinforces = is_on_host and is_last and keeps_branching(plan, learned, record.spent)
     reach = xp.maximum(reach, _REINFORCED_REACH if reinforces else least_reach)
-    reach = xp.minimum(reach, _MOST_FAVOUR / xp.maximum(levels.gap, _MOST_FAVOUR))
+    most_reach = _MOST_FAVOUR / xp.maximum(levels.gap, _MOST_FAVOUR)
     screen, frame = _trained(train_key, plan, state, record, this, anchor)
-    screen = replace(screen, reach=reach)
+    screen = replace(screen, reach=xp.minimum(reach, most_reach))
+    wider = replace(screen, reach=xp.minimum(xp.maximum(reach, _FITTED_REACH), most_reach))
     evidence = learned.evidence.estimate
-    terrain = Terrain(old, screen, frame, evidence, this.ranges_far, state.draws, this.rests)
+    terrain = Terrain(old, wider, frame, evidence, this.ranges_far, state.draws, this.rests)
     mixture, frontier, scouted = _surveyed(fit_key, plan, state, terrain, record, this)
     if reinforces:
         ground = terrain._replace(proposal=replace(old, mixture=mixture))

@@ -39,7 +39,9 @@ def levels(
     cut, within = xp.argmax(between), variance - between.max()
     is_one = variance < most
     are_two = ~is_one & (within < xp.minimum(most, _DISTINCT * variance))
-    lower = xp.where(are_two, mean - (1 - shares[cut]) * gaps[cut], np.inf)
-    seen = Levels(is_one | are_two, lower, xp.where(are_two, gaps[cut], 0))
+    # The lower of two is taken for a plain, and is not surveyed. Nearer, it may have ridges too.
+    are_apart = are_two & (gaps[cut] > TOWERING)
+    lower = xp.where(are_apart, mean - (1 - shares[cut]) * gaps[cut], np.inf)
+    seen = Levels(is_one | are_two, lower, xp.where(are_apart, gaps[cut], 0))
     rise = rival_height - dimension / 2 - mean
     return xp.choose(is_one & (rise > TOWERING), Levels(is_one, mean, rise), seen)
