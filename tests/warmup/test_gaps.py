@@ -32,6 +32,23 @@ def branched(x):
     return jax.nn.logsumexp(jnp.append(np.log(SHARE) + branches, bulk(x)))
 
 
+def branch_draws(count):
+    """Exact ones, as columns: so many on each branch."""
+    z = np.random.default_rng(0).normal(size=(DIMENSION, count))
+    own = MIDDLE + LENGTH * z[0]
+    others = np.array([np.sin(own), -0.15 * own**2, 0 * own, 0 * own]) + WIDTH * z[1:]
+    return np.hstack([np.roll(np.vstack([own, others]), i, axis=0) for i in range(DIMENSION)])
+
+
+def log_weights_on_branches(result):
+    """Over the mean weight. The draws are too few there to show what the proposal lacks."""
+    draws, proposal = branch_draws(2000), result.proposal
+    draws = draws[:, (abs(draws) < BOUNDS[1]).all(axis=0)]
+    located = proposal.box.place(draws)
+    log_probs = proposal.log_prob(located) - np.log(proposal.pass_rate)
+    return jax.vmap(branched, 1)(draws) + located.log_dets - log_probs - result.log_evidence
+
+
 class LearnedError(Exception):
     """Ends a run at whichever stage follows its rounds."""
 
@@ -75,3 +92,4 @@ def test_the_surrogate_fills_the_gaps():
     for values in np.moveaxis(result.samples, -1, 0):
         assert_mean(values > 2.5, SHARE * special.ndtr((MIDDLE - 2.5) / LENGTH) / total)
     assert_evidence(result, np.log(total))
+    assert np.mean(log_weights_on_branches(result) > np.log(5)) < 0.03

@@ -35,6 +35,11 @@ def test_a_plain_is_a_second_level(share):
     assert (found.lower, found.gap) == pytest.approx((-35, 30), abs=0.6)
 
 
+def test_a_level_close_below_is_no_plain():
+    """The two are too far apart to pass for one normal, and yet no funnel."""
+    assert levels_of(-11.0 * (np.arange(COUNT) % 2)) == (True, np.inf, 0)
+
+
 def test_a_better_fit_is_a_level_though_the_draws_all_miss_it():
     found = levels_of(-30.0, rival_height=0.0)
     assert (found.lower, found.gap) == pytest.approx((-35, 30), abs=0.6)
