@@ -20,6 +20,7 @@ _THREADED_FROM = 16_000  # Numbers. With fewer, the work is done before a thread
 _QUICK_TO_COMPILE = "xla_cpu_use_fusion_emitters", False
 # By default XLA passes a program's small steps from core to core, which makes it a third slower.
 _IN_ORDER = "xla_cpu_scheduler_type", "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
+_WIDE_VECTORS = "xla_cpu_prefer_vector_width", 512  # Where the processor has them.
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
@@ -53,10 +54,8 @@ def runs_long(function: Function) -> Function:
 
 @cache
 def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    options = _if_known(*_IN_ORDER)
-    if not hasattr(function, "runs_long"):
-        options = options | _if_known(*_QUICK_TO_COMPILE)
-    return jax.jit(function, compiler_options=options)
+    pace = _WIDE_VECTORS if hasattr(function, "runs_long") else _QUICK_TO_COMPILE
+    return jax.jit(function, compiler_options=_if_known(*_IN_ORDER) | _if_known(*pace))
 
 
 def call(function: Callable[..., Any], *args: Any) -> Any:

@@ -53,7 +53,7 @@ def scout(
     axis, scout): the posterior's shape near each, since a branch may run across the bulk's.
     They stay within `ranges`, which is (2, axis, scout) in the surrogate's frame."""
     xp, lower, upper = namespace(key), walls.lower[:, None], walls.upper[:, None]
-    scales = jnp.linalg.norm(axes, axis=1)
+    scales, coordinates = jnp.linalg.norm(axes, axis=1), jnp.arange(len(starts))[:, None]
 
     def at(points: Array) -> _Particles:
         def height(points: Array) -> tuple[Array, Array]:
@@ -74,9 +74,10 @@ def scout(
             ahead = here.points + steps * _along(axes.swapaxes(0, 1), momenta)
             is_past = (ahead < lower) | (ahead > upper)
             # A particle that would pass a wall stays where it is, and bounces off the first.
-            is_hit = is_past & (jnp.cumsum(is_past, axis=0) == 1)
-            normal = _along(axes, is_hit / scales)
-            there = at(jnp.where(is_past.any(axis=0), here.points, ahead))
+            # Finding that by a cumulative sum can take a third of the time on a CPU.
+            first = jnp.where(is_past, coordinates, len(ahead)).min(axis=0)
+            normal = _along(axes, (coordinates == first) / scales)
+            there = at(jnp.where(first < len(ahead), here.points, ahead))
             momenta -= 2 * normal * sum_rows(normal * momenta)
             return there, momenta + steps / 2 * there.slopes
 
