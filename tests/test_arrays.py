@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from tmmcm.arrays import log_add, namespace, softplus
+from tmmcm.arrays import LogSum, log_add, namespace, softplus
 from tmmcm.fitting.adaptive import fit_stack
 
 HOST, TRACED = namespace(np.zeros(1)), namespace(jnp.zeros(1))
@@ -53,6 +53,16 @@ def test_a_step_that_is_not_due_stays_inside_its_loop(wrap):
     assert compiled(*inputs).max() == 41
     loops, always_run = compiled.as_text().split("\nENTRY")
     assert "dot_general" in loops and "dot_general" not in always_run
+
+
+@pytest.mark.parametrize("xp", [np, jnp], ids=["numpy", "jax"])
+def test_a_log_sum_goes_on_through_terms_of_any_size(xp):
+    terms = 300 * np.random.default_rng(0).normal(size=(11, 40))
+    terms[:, 10:20] /= 300
+    terms[:2, 0] = terms[2:, 1] = terms[:, 2] = -np.inf
+    first, second, third, fourth = map(xp.asarray, np.split(terms, [2, 5, 6]))
+    total = LogSum.of(first).plus(second, third).plus(fourth)
+    np.testing.assert_allclose(total.value, np.logaddexp.reduce(terms), rtol=1e-13)
 
 
 @pytest.mark.parametrize("xp", [np, jnp], ids=["numpy", "jax"])

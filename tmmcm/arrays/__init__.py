@@ -9,11 +9,12 @@ A key is two uint32 words. The two ways draw different numbers from it.
 
 from tmmcm.arrays.base import Tree, entry, tiny, working_dtype
 from tmmcm.arrays.choice import namespace
-from tmmcm.arrays.sums import log_add, log_sum, softplus, squared_norms
+from tmmcm.arrays.sums import LogSum, log_add, log_sum, softplus, squared_norms
 from tmmcm.arrays.traced import FUSED_UP_TO, as_words, in_turn_on_cpu, sum_rows
 
 __all__ = [
     "FUSED_UP_TO",
+    "LogSum",
     "Tree",
     "as_words",
     "entry",

@@ -1,6 +1,7 @@
 """Sums of logarithms and of squares, in the form that is quickest in each namespace."""
 
 from functools import reduce
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +12,39 @@ from tmmcm.arrays.traced import is_fused, sum_rows
 from tmmcm.types import AnyArray
 
 
+def _largest(terms: AnyArray) -> AnyArray:
+    return reduce(jnp.maximum, jnp.unstack(terms)) if is_fused(terms) else terms.max(axis=0)
+
+
+def _over(terms: AnyArray, largest: AnyArray) -> AnyArray:
+    xp = namespace(terms)
+    return xp.exp(xp.maximum(terms - xp.maximum(largest, -1e37), -80))
+
+
+class LogSum(NamedTuple):
+    """A logsumexp over first axes that can go on. Logarithms are dear, and it takes only one."""
+
+    largest: AnyArray
+    total: AnyArray  # In units of the largest term.
+
+    @staticmethod
+    def of(terms: AnyArray) -> "LogSum":
+        largest = _largest(terms)
+        return LogSum(largest, sum_rows(_over(terms, largest)))
+
+    def plus(self, *more: AnyArray) -> "LogSum":
+        largest = reduce(namespace(self.total).maximum, map(_largest, more), self.largest)
+        added = sum(sum_rows(_over(terms, largest)) for terms in more)
+        return LogSum(largest, self.total * _over(self.largest, largest) + added)
+
+    @property
+    def value(self) -> AnyArray:
+        return self.largest + namespace(self.total).log(self.total)
+
+
 def log_sum(terms: AnyArray) -> AnyArray:
     """logsumexp over the first axis, at a fraction of SciPy's overhead."""
-    xp = namespace(terms)
-    largest = reduce(jnp.maximum, jnp.unstack(terms)) if is_fused(terms) else terms.max(axis=0)
-    total = sum_rows(xp.exp(xp.maximum(terms - xp.maximum(largest, -1e37), -80)))
-    return largest + xp.log(total)
+    return LogSum.of(terms).value
 
 
 def log_add(first: AnyArray, second: AnyArray) -> AnyArray:

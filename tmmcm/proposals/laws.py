@@ -17,7 +17,10 @@ class Normal(NamedTuple):
         return normals
 
     def log_prob(self, references: AnyArray) -> AnyArray:
-        return -0.5 * (squared_norms(references) + len(references) * log(2 * pi))
+        return self.at(squared_norms(references), len(references))
+
+    def at(self, squared_radii: AnyArray, dimension: int) -> AnyArray:
+        return -0.5 * (squared_radii + dimension * log(2 * pi))
 
 
 class Student(NamedTuple):
@@ -29,9 +32,12 @@ class Student(NamedTuple):
         return normals / xp.sqrt(-2 * xp.log(uniforms.prod(axis=0)) / FREEDOM)
 
     def log_prob(self, references: AnyArray) -> AnyArray:
-        half = (FREEDOM + len(references)) / 2
-        constant = lgamma(half) - lgamma(FREEDOM / 2) - len(references) / 2 * log(FREEDOM * pi)
-        return constant - half * namespace(references).log(1 + squared_norms(references) / FREEDOM)
+        return self.at(squared_norms(references), len(references))
+
+    def at(self, squared_radii: AnyArray, dimension: int) -> AnyArray:
+        half = (FREEDOM + dimension) / 2
+        constant = lgamma(half) - lgamma(FREEDOM / 2) - dimension / 2 * log(FREEDOM * pi)
+        return constant - half * namespace(squared_radii).log(1 + squared_radii / FREEDOM)
 
 
 class FewWide(NamedTuple):

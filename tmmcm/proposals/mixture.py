@@ -7,12 +7,13 @@ heavy-tailed law as well as the normal.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from math import log
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from tmmcm.arrays import Tree, entry, log_add, log_sum, namespace, squared_norms
+from tmmcm.arrays import LogSum, Tree, entry, log_add, log_sum, namespace, squared_norms
 from tmmcm.maps.blocks import blockwise, chunkwise
 from tmmcm.maps.layers import Stack, one_of
 from tmmcm.maps.patches import Patch
@@ -114,44 +115,37 @@ def _invert_map(choice: tuple[Stack, AnyArray], columns: AnyArray) -> AnyArray:
 
 def _invert_patches(patches: Patch, columns: AnyArray) -> AnyArray:
     references, choices = columns[:-1], columns[-1].astype(int)
-    log_probs = _log_law_of_patch(references) + patches.log_dets(choices)
+    laws = _laws_of_patch(squared_norms(references), len(references))
+    log_probs = log_add(*laws) + patches.log_dets(choices)
     return namespace(columns).concatenate([patches.inverse(choices, references), log_probs[None]])
 
 
-def _log_law(references: AnyArray, heavy: Student | FewWide, share: AnyArray) -> AnyArray:
-    xp = namespace(references)
-    return log_add(
-        xp.log1p(-share) + Normal().log_prob(references), xp.log(share) + heavy.log_prob(references)
-    )
-
-
 def _log_law_of_map(references: AnyArray, index: AnyArray) -> AnyArray:
-    share = namespace(references).asarray(MAP_HEAVY_SHARES, references.dtype)[index]
-    return _log_law(references, FewWide(), share)
-
-
-def _log_law_of_patch(references: AnyArray) -> AnyArray:
-    return _log_law(references, Student(), PATCH_HEAVY_SHARE)
-
-
-def _scores(references: AnyArray, log_probs: AnyArray) -> tuple[AnyArray, AnyArray]:
     xp = namespace(references)
-    return xp.fmax(log_probs, -np.inf), xp.fmin(squared_norms(references), np.inf)
+    share = xp.asarray(MAP_HEAVY_SHARES, references.dtype)[index]
+    light, heavy = Normal().log_prob(references), FewWide().log_prob(references)
+    return log_add(xp.log1p(-share) + light, xp.log(share) + heavy)
+
+
+def _laws_of_patch(radii: AnyArray, dimension: int) -> tuple[AnyArray, AnyArray]:
+    """The log densities of its two laws, with their shares, at squared `radii`."""
+    light, heavy = Normal().at(radii, dimension), Student().at(radii, dimension)
+    return log(1 - PATCH_HEAVY_SHARE) + light, log(PATCH_HEAVY_SHARE) + heavy
 
 
 def _score_map(choice: tuple[Stack, AnyArray], points: AnyArray) -> tuple[AnyArray, AnyArray]:
     """Log densities, and squared radii in reference space."""
-    references, log_dets = one_of(*choice)._forward(points)
-    return _scores(references, _log_law_of_map(references, choice[1]) + log_dets)
+    xp, (references, log_dets) = namespace(points), one_of(*choice)._forward(points)
+    log_probs = _log_law_of_map(references, choice[1]) + log_dets
+    return xp.fmax(log_probs, -np.inf), xp.fmin(squared_norms(references), np.inf)
 
 
 class _Group(NamedTuple):
     """Some patches, scored at the same points."""
 
     members: AnyArray
-    shares: AnyArray  # 0 for a member that the last group had too.
-    log_probs: AnyArray
-    radii: AnyArray
+    is_new: AnyArray  # Not so for a member that the last group had too.
+    radii: AnyArray  # Squared, and infinite for a member that has no share.
 
 
 def _over_groups(
@@ -167,23 +161,22 @@ def _over_groups(
         places = xp.minimum(number * size, xp.maximum(count - size, 0)) + np.arange(size)
         members = order[places]
         some, is_used = entry(patches, members), shares[members, None] > 0
-        references = some.forward(points).swapaxes(0, 1)
-        log_probs, radii = _scores(
-            references, _log_law_of_patch(references) + some.log_dets()[:, None]
+        radii = xp.fmin(squared_norms(some.forward(points).swapaxes(0, 1)), np.inf)
+        return add(
+            state, _Group(members, places >= number * size, xp.where(is_used, radii, np.inf))
         )
-        log_probs, radii = xp.where(is_used, log_probs, -np.inf), xp.where(is_used, radii, np.inf)
-        new_shares = xp.where(places < number * size, 0, shares[members])
-        return add(state, _Group(members, new_shares, log_probs, radii))
 
     return xp.repeat(-(-count // size), add_group, state)
 
 
 def _score_patches(mixture: Mixture, points: AnyArray) -> tuple[AnyArray, AnyArray]:
     """The log density of each patch, and the least squared radius."""
-    xp = namespace(points)
+    xp, log_dets = namespace(points), mixture.patches.log_dets()
 
     def add(state: tuple[AnyArray, AnyArray], group: _Group) -> tuple[AnyArray, AnyArray]:
-        log_parts = xp.append_row(state[0], group.members, group.log_probs)
+        log_laws = log_add(*_laws_of_patch(group.radii, len(points)))
+        log_probs = xp.fmax(log_laws + log_dets[group.members, None], -np.inf)
+        log_parts = xp.append_row(state[0], group.members, log_probs)
         return log_parts, xp.minimum(state[1], group.radii.min(axis=0))
 
     nothing = xp.full((len(mixture.shares) - NUM_MAPS, points.shape[1]), -np.inf, points.dtype)
@@ -209,14 +202,13 @@ def _score_parts(mixture: Mixture, points: AnyArray) -> tuple[AnyArray, AnyArray
 
 def _log_prob(mixture: Mixture, points: AnyArray) -> AnyArray:
     """As `log_blend` of `log_parts`, without a row for each of the many parts that are unused."""
-    xp, total = namespace(points), mixture.shares.sum()
+    xp, shares = namespace(points), mixture.shares / mixture.shares.sum()
+    log_shares = xp.where(shares > 0, xp.log(xp.where(shares > 0, shares, 1)), -np.inf)
+    log_factors = xp.fmax(log_shares[NUM_MAPS:] + mixture.patches.log_dets(), -np.inf)
 
-    def blended(shares: AnyArray, log_parts: AnyArray) -> AnyArray:
-        log_shares = xp.where(shares > 0, xp.log(xp.where(shares > 0, shares, 1) / total), -np.inf)
-        return log_sum(log_parts + log_shares[:, None])
+    def add(total: LogSum, group: _Group) -> LogSum:
+        own = xp.where(group.is_new, log_factors[group.members], -np.inf)[:, None]
+        return total.plus(*(own + law for law in _laws_of_patch(group.radii, len(points))))
 
-    def add(log_probs: AnyArray, group: _Group) -> AnyArray:
-        return log_add(log_probs, blended(group.shares, group.log_probs))
-
-    of_maps = blended(mixture.shares[:NUM_MAPS], _score_maps(mixture, points)[0])
-    return _over_groups(mixture, points, add, of_maps)
+    of_maps = LogSum.of(log_shares[:NUM_MAPS, None] + _score_maps(mixture, points)[0])
+    return _over_groups(mixture, points, add, of_maps).value
