@@ -55,7 +55,7 @@ def test_as_a_gibbs_block_whose_density_changes():
         shift = jnp.where(jnp.log(jax.random.uniform(keys[2])) < log_ratio, other, shift)
         return (x, shift), (x, shift)
 
-    _, (xs, shifts) = jax.lax.scan(sweep, (jnp.zeros(2), 0.0), jax.random.split(KEY, 8000))
+    _, (xs, shifts) = jax.lax.scan(sweep, (jnp.zeros(2), 0.0), jax.random.split(KEY, 32_000))
     assert_standard_normal(shifts[None] / 0.3)
     assert_banana(np.c_[xs[:, 0] - shifts, xs[:, 1]][None])
 
