@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 from tmmcm.arrays import LogSum, log_add, namespace, softplus
 from tmmcm.fitting.adaptive import fit_stack
@@ -16,6 +17,15 @@ def test_sort(dtype):
     odd = [np.nan, -np.nan, np.inf, -np.inf, 0.0, 1e-30, -1e-30]
     numbers = np.array([*odd, *np.random.default_rng(0).standard_cauchy(50)], dtype)
     np.testing.assert_array_equal(TRACED.sort(jnp.asarray(numbers)), np.sort(numbers))
+
+
+@pytest.mark.parametrize("has_x64", [True, False])
+def test_normal_draws_are_normal_and_independent(has_x64):
+    with jax.enable_x64(has_x64):
+        draws = np.asarray(TRACED.normal(jnp.array([1, 2], np.uint32), (2, 50_000)))
+    assert draws.dtype == (np.float64 if has_x64 else np.float32)
+    assert stats.kstest(draws.ravel(), "norm").pvalue > 1e-3
+    assert stats.kstest((draws**2).sum(axis=0), stats.chi2(2).cdf).pvalue > 1e-3
 
 
 @pytest.mark.parametrize("count", [1, 8, 37])

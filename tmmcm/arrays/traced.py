@@ -149,7 +149,9 @@ class Traced(Namespace):
         return jax.random.key_data(jax.random.fold_in(_typed(key), number))
 
     def normal(self, key: AnyArray, shape: tuple[int, ...]) -> AnyArray:
-        return jax.random.normal(_typed(key), shape)
+        """By Box and Muller. JAX inverts the error function, which is slower on a CPU."""
+        radial, angular = self.uniform(key, (2, *shape))
+        return jnp.sqrt(-2 * jnp.log(1 - radial)) * jnp.cos(2 * jnp.pi * angular)
 
     def uniform(self, key: AnyArray, shape: tuple[int, ...]) -> AnyArray:
         return jax.random.uniform(_typed(key), shape)
