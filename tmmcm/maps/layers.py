@@ -186,36 +186,38 @@ def one_of(stacks: Stack, index: AnyArray) -> Stack:
     return Stack(layers, (stacks.active & is_chosen[:, None]).ravel())
 
 
-def _through_layers(repeat: Callable, stack: Stack, columns: AnyArray, inverts: bool) -> _Mapped:
-    first, depth = stack.active.argmax(), stack.active.sum()
+def _through_layers(when: Callable, stack: Stack, columns: AnyArray, inverts: bool) -> _Mapped:
+    """Every place is visited, so that under vmap all members read a layer from the same one."""
+    xp, count = namespace(columns), len(stack.active)
 
-    def step(index: AnyArray, state: _Mapped) -> _Mapped:
-        layer = entry(stack.layers, first + (depth - 1 - index if inverts else index))
+    def apply(place: AnyArray, state: _Mapped) -> _Mapped:
+        layer = entry(stack.layers, place)
         columns, log_det = (layer._inverse if inverts else layer._forward)(state[0])
         return columns, state[1] + log_det
 
-    return repeat(depth, step, (columns, namespace(columns).zeros_like(columns[0])))
+    def step(index: AnyArray, state: _Mapped) -> _Mapped:
+        place = count - 1 - index if inverts else index
+        return when(stack.active[place], partial(apply, place), state)
+
+    return xp.repeat(count, step, (columns, xp.zeros_like(columns[0])))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(2,))
 def _traced_layers(stack: Stack, columns: Array, inverts: bool) -> _Mapped:
-    return _through_layers(namespace(columns).repeat, stack, columns, inverts)
+    return _through_layers(namespace(columns).when, stack, columns, inverts)
 
 
 @_traced_layers.defjvp
 def _differentiated_layers(inverts: bool, primals: Any, tangents: Any) -> Any:
-    """Reverse mode needs a loop of fixed length, in which vmap would run every layer."""
+    """Reverse mode needs a `cond`, with which vmap would run every layer."""
 
-    def repeat(depth: Array, step: Callable, state: _Mapped) -> _Mapped:
-        def step_if_active(index: Array, state: _Mapped) -> _Mapped:
-            return jax.lax.cond(index < depth, partial(step, index), lambda same: same, state)
+    def when(is_active: Array, apply: Callable, state: _Mapped) -> _Mapped:
+        return jax.lax.cond(is_active, apply, lambda same: same, state)
 
-        return jax.lax.fori_loop(0, len(primals[0].active), step_if_active, state)
-
-    return jax.jvp(partial(_through_layers, repeat, inverts=inverts), primals, tangents)
+    return jax.jvp(partial(_through_layers, when, inverts=inverts), primals, tangents)
 
 
 def _apply(stack: Stack, columns: AnyArray, inverts: bool) -> _Mapped:
     if isinstance(columns, np.ndarray):
-        return _through_layers(namespace(columns).repeat, stack, columns, inverts)
+        return _through_layers(namespace(columns).when, stack, columns, inverts)
     return _traced_layers(jax.tree.map(jnp.asarray, stack), columns, inverts)
