@@ -14,7 +14,7 @@ from jax import Array
 from tmmcm.arrays import namespace
 
 _MOMENTUM = 0.9
-_MEMORY, _BASIS_MEMORY = 0.95, 0.99  # Of the squares, which a new basis outdates; and the rest.
+_MEMORY = 0.98
 _STEPS_PER_BASIS = 40  # A decomposition costs as much as several steps.
 _RAMP = 60  # Steps over which the learning rate rises.
 
@@ -49,7 +49,7 @@ def _observe(moments: _Moments, gradient: Array) -> _Moments:
         moments.mean + (1 - _MOMENTUM) * (turned - moments.mean),
         moments.squares + (1 - _MEMORY) * (turned**2 - moments.squares),
         jax.tree.map(
-            lambda old, new: old + (1 - _BASIS_MEMORY) * (new - old),
+            lambda old, new: old + (1 - _MEMORY) * (new - old),
             moments.covariances,
             _begin(gradient).covariances,
         ),

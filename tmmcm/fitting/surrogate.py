@@ -17,9 +17,7 @@ from tmmcm.proposals.surrogate import DEPTH, WIDTH, Network, Surrogate
 from tmmcm.types import AnyArray
 
 _NUM_POINTS = 2**15  # Drawn from the record for one fit, so that every fit has one shape.
-# A grown network's late fits are limited by noise: larger batches reach the same loss in a share
-# of the steps, and two thirds of the time.
-_BATCH, _GROWN_BATCH, _GROWN_STEPS = 256, 512, 0.4
+_BATCH = 256  # Larger ones reach a lower loss sooner, and yet follow thin branches less far.
 _MOST_SPREAD = 300.0  # Standard deviations. Farther points would swamp the gradients.
 _FAR_WEIGHT = 0.25  # Of a point far below the posterior, which only has to stay there.
 # A point is trained on in proportion to its error, within these. Else the bulk drowns a branch.
@@ -158,15 +156,14 @@ def _loss(network: Network, data: _Data) -> Array:
 @runs_long
 def _train(network: Network, data: _Data, num_steps: Array, rate: Array) -> Network:
     trained = {name: matrix for name, matrix in network._asdict().items() if matrix.size}
-    size = _GROWN_BATCH if network.has_ramps else _BATCH
 
     def filled(matrices: tuple[Array, ...]) -> Network:
         return network._replace(**dict(zip(trained, matrices, strict=True)))
 
     def gradient(matrices: tuple[Array, ...], step: Array) -> tuple[Array, ...]:
-        start = step % (_NUM_POINTS // size) * size
+        start = step % (_NUM_POINTS // _BATCH) * _BATCH
         inputs, values, emphases = (
-            jax.lax.dynamic_slice_in_dim(rows, start, size, -1) for rows in data[:3]
+            jax.lax.dynamic_slice_in_dim(rows, start, _BATCH, -1) for rows in data[:3]
         )
         batch = data._replace(inputs=inputs, values=values, emphases=emphases)
         return jax.grad(lambda matrices: _loss(filled(matrices), batch))(matrices)
@@ -215,7 +212,6 @@ def fit_surrogate(
     )
     data = jax.tree.map(lambda array: array.astype(np.float32), data)
 
-    num_steps = training.num_steps * (_GROWN_STEPS if start.network.has_ramps else 1)
-    schedule = xp.asarray(num_steps, np.int32), xp.asarray(training.rate, np.float32)
+    schedule = xp.asarray(training.num_steps, np.int32), xp.asarray(training.rate, np.float32)
     trained = call(_train, start.network, data, *schedule)
     return Surrogate(start.frame, typical, jax.tree.map(xp.asarray, trained))
