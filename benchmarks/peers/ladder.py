@@ -44,6 +44,13 @@ class Ladder:
     def _seconds(self) -> float:
         return time.perf_counter() - self._began
 
+    def _time_limit(self, evaluations: int) -> float:
+        budget, seconds, cut_off = self.limits
+        return min(seconds, cut_off) if evaluations >= budget else cut_off
+
+    def _has_answer(self) -> bool:
+        return self.target.reference is None or outcomes.is_enough(self.rungs[-1])
+
     def record(self, evaluations: int, answer: Callable[[], Answer]) -> None:
         """Score the peer's present answer, off the clock."""
         seconds = self._seconds()
@@ -56,15 +63,13 @@ class Ladder:
 
     def offer(self, evaluations: int, answer: Callable[[], Answer]) -> None:
         """A peer calls this as it goes. It raises `Finished` when the peer has had its due."""
-        budget, seconds, cut_off = self.limits
-        is_paid = evaluations >= budget
-        is_late = self._seconds() > (min(seconds, cut_off) if is_paid else cut_off)
+        budget = self.limits.budget
+        is_late = self._seconds() > self._time_limit(evaluations)
         if evaluations < self._next and not is_late:
             return
         self.record(evaluations, answer)
         is_full = evaluations * len(self.target.initial_position) >= MOST_VALUES
-        has_answer = self.target.reference is None or outcomes.is_enough(self.rungs[-1])
-        if is_paid and (has_answer or is_full):
+        if evaluations >= budget and (self._has_answer() or is_full):
             raise Finished
         if is_late:
             self.out_of_time = True
@@ -72,6 +77,17 @@ class Ladder:
         # The rungs are counted from our budget, so that it is one of them.
         rung = math.floor(RUNGS_PER_DOUBLING * math.log2(evaluations / budget)) + 1
         self._next = budget * 2 ** (rung / RUNGS_PER_DOUBLING)
+
+    def conclude(self, evaluations: int, answer: Callable[[], Answer]) -> None:
+        """A peer calls this when its own rule stops it. Unless that raises `Finished`, it begins
+        again at twice the size, and is not charged for the run before."""
+        self.record(evaluations, answer)
+        if self._has_answer():
+            raise Finished
+        if 2 * self._seconds() > self._time_limit(evaluations):
+            self.out_of_time = True
+            raise Finished
+        self._began = time.perf_counter()
 
 
 # (seed, start, ladder). It offers as it goes, and records its answer if it stops by its own rule.

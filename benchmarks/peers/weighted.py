@@ -1,5 +1,6 @@
 """nautilus and pocoMC, which work inwards from a prior and return weighted points."""
 
+import itertools
 import math
 from typing import Any
 
@@ -11,7 +12,8 @@ from benchmarks.peers.ladder import Answer, Ladder, Runner
 from benchmarks.targets import Target
 
 NAUTILUS_BATCH = 100  # Its default.
-POCOMC_BATCH = 256  # Its default number of active particles.
+# Its default number of active particles, and its default ESS to stop at.
+POCOMC_BATCH, POCOMC_ESS = 256, 4096
 
 
 def starting_distribution(start: float, lower: float, upper: float) -> Any:
@@ -58,14 +60,13 @@ def nautilus(target: Target) -> Runner:
 
 
 def pocomc(target: Target) -> Runner:
-    """At its defaults, so it stops at an ESS of 4,096. Before that, its particles so far are
-    weighted to the target."""
+    """At its defaults, and then with twice the particles each time that it ends wrong. Before it
+    ends, its particles so far are weighted to the target."""
     import pocomc as library
 
     density = BatchedDensity(target, POCOMC_BATCH)
 
     def run(seed: int, start: np.ndarray, ladder: Ladder) -> None:
-        density.evaluations = 0
         prior = library.Prior(list(map(starting_distribution, start, *target.bounds)))
 
         def answer() -> Answer:
@@ -83,8 +84,19 @@ def pocomc(target: Target) -> Runner:
                 ladder.offer(density.evaluations, answer)
             return density(points) - prior.logpdf(points)
 
-        sampler = library.Sampler(prior, log_likelihood, vectorize=True, random_state=seed)
-        sampler.run(n_evidence=0, progress=False)  # No evaluations go to the evidence.
-        ladder.record(density.evaluations, answer)
+        for doublings in itertools.count():
+            density.evaluations = 0
+            active = POCOMC_BATCH * 2**doublings
+            sampler = library.Sampler(
+                prior,
+                log_likelihood,
+                n_effective=2 * active,
+                n_active=active,
+                vectorize=True,
+                random_state=seed,
+            )
+            # No evaluations go to the evidence.
+            sampler.run(POCOMC_ESS * 2**doublings, n_evidence=0, progress=False)
+            ladder.conclude(density.evaluations, answer)
 
     return run

@@ -8,10 +8,14 @@ from benchmarks.peers import ladder
 from benchmarks.peers.ladder import Answer, Limits
 
 
+def funnel_draws(count, shift):
+    z = np.random.default_rng(0).normal(size=(1, count, 2))
+    return np.stack([3 * z[..., 0] + shift, z[..., 1] * np.exp(1.5 * z[..., 0])], axis=-1)
+
+
 def climb_with_exact_draws(efficiency, limits, shift=0.0):
     def runner(seed, start, rungs):
-        z = np.random.default_rng(seed).normal(size=(1, 10**5, 2))
-        draws = np.stack([3 * z[..., 0] + shift, z[..., 1] * np.exp(1.5 * z[..., 0])], axis=-1)
+        draws = funnel_draws(10**5, shift)
         for spent in range(100, 10**6, 100):
             rungs.offer(spent, lambda n=int(efficiency * spent): Answer(draws[:, :n]))
 
@@ -34,6 +38,21 @@ def test_a_peer_gets_our_budget_and_then_more_until_it_is_right():
 def test_only_the_cut_off_stops_a_peer_short_of_our_budget(cut_off, evaluations):
     row = climb_with_exact_draws(0.5, Limits(4000, 0.0, cut_off), shift=2.0)
     assert (row["evaluations"], row["out_of_time"], row["right"]) == (evaluations, True, False)
+
+
+@pytest.mark.parametrize(
+    ("right_from", "seconds", "last"), [(1000, 60, 1000), (16_000, 60, 16_000), (16_000, 0, 4000)]
+)
+def test_a_peer_that_ends_wrong_begins_again_while_it_is_owed(right_from, seconds, last):
+    def runner(seed, start, rungs):
+        for size in 1000 * 2 ** np.arange(8):
+            draws = funnel_draws(1000, shift=2.0 * (size < right_from))
+            rungs.conclude(size, lambda draws=draws: Answer(draws))
+
+    target = targets.load("funnel-2")
+    row = ladder.climb(target, runner, 0, target.initial_position, Limits(4000, seconds))
+    assert row["evaluations"] == last
+    assert row["right"] == (last >= right_from) != row["out_of_time"]
 
 
 @pytest.mark.parametrize("name", ["emcee-de", "pypesto", "nautilus", "pocomc"])
