@@ -42,9 +42,13 @@ def _peers_for(options: Options, name: str) -> Iterator[str]:
             yield from filter(peers.is_installed, [peer])
 
 
-def _deserves_optimum(target: targets.Target, peer: str, row: Row) -> bool:
-    has_failed = target.name in starts.KNOWN or not row.get("right", True)
-    return has_failed and peer not in _TAKE_NO_START and starts.can_improve(target)
+def _deserves_optimum(options: Options, name: str, peer: str, row: Row | None) -> bool:
+    if row is None:  # It raised, or another process is making it.
+        raised = options.store.rows(peers.KIND, failed=True)
+        has_failed = (name, peer) in grouped(raised, "problem", "sampler")
+    else:
+        has_failed = name in starts.KNOWN or not row.get("right", True)
+    return has_failed and peer not in _TAKE_NO_START and starts.can_improve(options.target(name))
 
 
 def run(options: Options) -> None:
@@ -56,7 +60,7 @@ def run(options: Options) -> None:
                 verdict.run_budgets(options, name, seed)
         for peer in _peers_for(options, name):
             row = peers.run(options, name, peer, seed)
-            if row and _deserves_optimum(options.target(name), peer, row):
+            if _deserves_optimum(options, name, peer, row):
                 peers.run(options, name, peer, seed, start="optimum")
 
 

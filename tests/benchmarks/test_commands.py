@@ -5,7 +5,7 @@ import sys
 import numpy as np
 import pytest
 
-from benchmarks import ours, simulated
+from benchmarks import ours, peers, simulated
 from benchmarks.__main__ import main
 from benchmarks.store import Store
 from benchmarks.tables import TABLES
@@ -37,6 +37,22 @@ def test_tables_share_one_run_of_ours_and_set_it_beside_a_peer(tmp_path):
     assert "| whole | 1 | 0 |" in (tmp_path / "verdict.md").read_text()
     assert "| emcee-de | " in (tmp_path / "peers.md").read_text()
     assert (tmp_path / "peers.png").stat().st_size > 0
+
+
+def test_a_peer_that_raises_from_the_common_start_gets_the_optimum(tmp_path, monkeypatch):
+    def fragile(peer, target):
+        def runner(seed, start, ladder):
+            if np.array_equal(start, target.initial_position):
+                raise np.linalg.LinAlgError
+            ladder.record(1, lambda: peers.ladder.Answer(None))
+
+        return runner
+
+    monkeypatch.setattr(peers, "_prepared", fragile)
+    words = "peers --problems rosenbrock-10 --seeds 1 --samplers dram"
+    assert main([*words.split(), "--output", str(tmp_path)]) == 1
+    assert [row["start"] for row in Store(tmp_path).rows(failed=True)] == ["common"]
+    assert [row["start"] for row in Store(tmp_path).rows()] == ["optimum"]
 
 
 def test_a_refused_budget_is_recorded_and_every_table_reports(tmp_path):
