@@ -96,11 +96,13 @@ class Entry(NamedTuple):
 def _entries(options: Options) -> Iterator[tuple[str, list[Entry]]]:
     """For each problem and budget, ours first if we have run it."""
     own = [row for row in ours.rows(options) if "refused" not in row]
+    # Other tables run peers on these, with no time beyond our budget.
+    foreign = {targets.WIDE_BOX, *set(_LARGE).difference(options.problems or ())}
     rows = [
         row
         for row in options.store.rows(peers.KIND)
         if row["sampler"] in USUAL
-        and row["problem"] != targets.WIDE_BOX
+        and row["problem"] not in foreign
         and row["budget"] in (row["usual_budget"], options.evaluations)
     ]
     rows.sort(

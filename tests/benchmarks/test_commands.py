@@ -55,6 +55,15 @@ def test_a_peer_that_raises_from_the_common_start_gets_the_optimum(tmp_path, mon
     assert [row["start"] for row in Store(tmp_path).rows()] == ["optimum"]
 
 
+@pytest.mark.parametrize("naming", ["", "--problems bananas-50"])
+def test_the_peers_table_shows_a_large_problem_only_if_it_is_named(tmp_path, naming):
+    rung = {"evaluations": 9, "ess": 0.0, "efficiency": 0.0, "ess_per_second": 0.0}
+    key = {"problem": "bananas-50", "budget": 9, "sampler": "nuts", "start": "common", "seed": 0}
+    Store(tmp_path).save(peers.KIND, key, rung | {"rungs": [rung], "usual_budget": 9})
+    command(tmp_path, f"peers --report {naming}")
+    assert ("bananas-50" in (tmp_path / "peers.md").read_text()) == bool(naming)
+
+
 def test_a_refused_budget_is_recorded_and_every_table_reports(tmp_path):
     [row] = command(tmp_path, "verdict --problems bod --seeds 1 --evaluations 3").rows()
     assert "max_evaluations" in row["refused"]
