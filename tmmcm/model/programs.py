@@ -110,8 +110,10 @@ class Program:
     """Called with the arrays that the function held, then its inputs."""
 
     def __init__(self, jaxpr: Jaxpr, outputs: Any) -> None:
-        self.jaxpr, self.outputs = jaxpr, outputs
-        self._key = _key(jaxpr, {}), outputs
+        # In later versions of JAX a jaxpr holds its constants' values, unless they are inputs.
+        self.jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+        self.outputs = outputs
+        self._key = _key(self.jaxpr, {}), outputs
         self._hash = hash(self._key)
 
     def __hash__(self) -> int:
@@ -121,7 +123,7 @@ class Program:
         return self is other or (isinstance(other, Program) and self._key == other._key)
 
     def __call__(self, constants: Any, *inputs: Any) -> Any:
-        return self.outputs.unflatten(jax.core.eval_jaxpr(self.jaxpr, constants, *inputs))
+        return self.outputs.unflatten(jax.core.eval_jaxpr(self.jaxpr, [], *constants, *inputs))
 
 
 @lru_cache(maxsize=_MOST_REMEMBERED)
