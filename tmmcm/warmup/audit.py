@@ -76,7 +76,7 @@ def doubts(
     is_worst = xp.arange(len(excess)) // witnesses.log_targets.shape[1] == xp.argmax(missed)
 
     first, second = testimony.search_masses
-    is_unconfirmed = ~xp.isnan(first) & ~testimony.is_confirmed
+    is_unconfirmed = ~(xp.isnan(first) | testimony.is_confirmed)
     # Two searches that end alike, on a plain or in a light mode with a wide basin, have only
     # failed. Two that end apart have been lucky or unlucky among many modes, and so has the run.
     is_light = xp.maximum(first, second) < log_evidence - _FAR_BELOW
