@@ -28,7 +28,7 @@ def run(problem, **options):
 def test_a_problem_that_amici_simulates_has_its_known_posterior(problem):
     trace = run(problem)
     assert trace.message.startswith("Converged.")
-    for draws, mean, sd in zip(trace.trace_x[0].T, *decay.exact()[:2], strict=True):
+    for draws, mean, sd in zip(trace.trace_x.transpose(2, 0, 1), *decay.exact()[:2], strict=True):
         assert abs(draws.mean() - mean) < 4 * arviz.mcse(draws)
         assert abs(draws.std() - sd) < 4 * arviz.mcse(draws, method="sd")
 

@@ -64,7 +64,7 @@ def test_bounds_priors_and_fixed_parameters_carry_over(tmp_path):
     assert trace.message.startswith("Converged.")
     assert sampler.result.parameter_names == ("shift", "rate")
     laws = stats.norm(1e6 + 0.01, 0.01 / np.sqrt(2)), stats.halfnorm()
-    for draws, law in zip(trace.trace_x[0].T, laws, strict=True):
+    for draws, law in zip(trace.trace_x.transpose(2, 0, 1), laws, strict=True):
         assert abs(draws.mean() - law.mean()) < 4 * arviz.mcse(draws)
         assert abs(draws.std() - law.std()) < 4 * arviz.mcse(draws, method="sd")
     last = trace.trace_x[0, -1]
@@ -92,7 +92,7 @@ def test_a_failed_verdict_is_kept_and_no_burn_in_is_claimed():
 def test_an_imported_problem_has_its_known_posterior(tmp_path):
     sampler = tmmcm.pypesto_sampler(KEY, max_evaluations=3000)
     trace = pypesto.sample.sample(imported(tmp_path), None, sampler).sample_result
-    for draws, mean in zip(trace.trace_x[0].T, decay.exact()[0], strict=True):
+    for draws, mean in zip(trace.trace_x.transpose(2, 0, 1), decay.exact()[0], strict=True):
         assert abs(draws.mean() - mean) < 4 * arviz.mcse(draws)
 
 
