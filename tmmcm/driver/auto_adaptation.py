@@ -137,6 +137,8 @@ def _adapt(
 ) -> Any:
     key, unravel = as_words(key), ravel_pytree(entry(positions, 0))[1]
     columns = jax.vmap(lambda position: ravel_pytree(position)[0], out_axes=1)(positions)
+    # Given a start that is a constant, XLA's simplifier goes round in circles, and logs an error.
+    columns = jax.lax.optimization_barrier(columns)
     inset = _INSET * jnp.minimum(box.upper - box.lower, 1 + jnp.abs(columns.T))
     columns = jnp.where(box.lower == columns.T, box.lower + inset, columns.T)
     columns = jnp.where(columns == box.upper, box.upper - inset, columns).T
