@@ -21,3 +21,8 @@ def test_heavy_draws_are_named_however_much_they_lower_the_effective_size(count,
         evidence=Evidence.of(log_weights, len(weights)),
     )
     assert verdict._heavy_share(sampler) == pytest.approx(share * is_named)
+
+
+@pytest.mark.parametrize(("share", "text"), [(0.00724, "0.72%"), (0.25, "25%"), (0.999, "100%")])
+def test_a_share_of_the_weight_is_written_without_an_exponent(share, text):
+    assert verdict._percentage(share) == text

@@ -129,9 +129,11 @@ def make_limits(
         for_warmup = least
     needed = max(for_warmup, least) + max(for_samples, 8 * num_chains * thin) + 2 * narrow
     if max_evaluations is not None and max_evaluations < needed:
+        given = {"num_samples": num_samples, "num_warmup": num_warmup, "batch_size": batch_size}
+        others = "".join(f", or lower `{name}`" for name, value in given.items() if value)
         raise ValueError(
             f"`max_evaluations` is {max_evaluations}, but warm-up and the draws asked for need at "
-            f"least {needed}. Raise it, or lower `num_samples`, `num_warmup` or `batch_size`."
+            f"least {needed}. Raise it{others}."
         )
     kept = num_samples * num_chains if num_samples else total / thin
     if kept * (dimension + 2) > MAX_STORED_VALUES:

@@ -107,6 +107,10 @@ def _heavy_share(sampler: Sampler) -> float:
     return share if is_heavy_tail or is_outlier else 0.0
 
 
+def _percentage(share: float) -> str:
+    return f"{share:.0%}" if share >= 0.1 else f"{100 * share:.2g}%"
+
+
 def _num_points(rows: HostArray) -> float:
     """The effective number of distinct ones."""
     return float(effective_size(np.log(np.unique(rows, axis=0, return_counts=True)[1])))
@@ -156,7 +160,7 @@ def _coverage(
         where = _region(sampler.heaviest.positions[:, 0], draws, names)
         faults.append(
             f"the posterior has a tail that is seldom proposed, towards {where}, where one point "
-            f"has {100 * share:.2g}% of the weight"
+            f"has {_percentage(share)} of the weight"
         )
     elif sampler.kernel == "mixture" and (peak := _thin_peak(draws)) is not None:
         where = _region(peak, draws, names)
