@@ -13,23 +13,17 @@ import numpy as np
 from tmmcm.arrays import entry, namespace
 from tmmcm.fitting.moments import Gaussian
 from tmmcm.types import AnyArray
-from tmmcm.warmup.climb import Ascent, around, climb, has_reached
+from tmmcm.warmup.climb import around, has_reached
 from tmmcm.warmup.plan import Plan
 from tmmcm.warmup.search import Base
-from tmmcm.warmup.stage import Record, Runner, Stage, Told
+from tmmcm.warmup.stage import Record, Runner, Stage
 from tmmcm.warmup.summits import Summit, with_summit
+from tmmcm.warmup.trials import LAG, LIGHT, LIGHTEST, Trial, trial
 from tmmcm.warmup.ways import beyond, level_ways
 
 _FENCE = 0.2  # Of a way's room. Without one, a climb slides off a light arm and back to the summit.
 _WIDTH, _MOST_WIDTH = 1.5, 0.3  # Of a parameter's spread given the others; and as for a start.
-_LIGHT, _LIGHTEST = 7.0, 10.0  # Nats below the heaviest summit: worth a climb, and worth keeping.
-_LAG, _HOPE = 3, 3.0  # A climb goes on while so many times its gain in so many steps would do.
 _CLIMB_STEPS = 40  # In all, and as many again for each arm that was worth them.
-
-
-class _Trial(NamedTuple):
-    ascent: Ascent
-    log_masses: AnyArray  # Of its last steps, newest first.
 
 
 class _Hunt(NamedTuple):
@@ -44,7 +38,7 @@ class _Hunt(NamedTuple):
 
 def _climb_way(
     plan: Plan, base: Base, summits: Summit, way: AnyArray, point: AnyArray, limit: AnyArray
-) -> tuple[Stage, _Trial]:
+) -> tuple[Stage, Trial]:
     xp, box, top = namespace(point), base.box, entry(summits, 0)
     is_own, is_up = xp.arange(plan.dimension) == way % plan.dimension, way >= plan.dimension
     fence = beyond(base, summits, _FENCE)[way]
@@ -57,20 +51,7 @@ def _climb_way(
     given_others = 1 / xp.linalg.norm(top.gaussian.as_map().whiten, axis=0)
     widths = xp.minimum(_WIDTH * given_others, around(box, point, _MOST_WIDTH).scales)
     widths = xp.where(is_own, xp.fmax(to_fence / 2, widths), widths)
-    stage, start = climb(plan, fenced, Gaussian(point, xp.diag(widths)), limit, summits)
-
-    def goes_on(state: _Trial, record: Record) -> AnyArray:
-        newest, oldest = state.log_masses[0], state.log_masses[-1]
-        hope = newest + _HOPE * xp.maximum(newest - oldest, 0)
-        is_early = oldest == -np.inf
-        return stage.goes_on(state.ascent, record) & (is_early | (hope > top.log_mass - _LIGHT))
-
-    def tell(key: AnyArray, state: _Trial, told: Told) -> _Trial:
-        ascent = stage.tell(key, state.ascent, told)
-        return _Trial(ascent, xp.append(ascent.summit.log_mass, state.log_masses[:-1]))
-
-    own = Stage("arms", goes_on, lambda key, state: stage.ask(key, state.ascent), tell)
-    return own, _Trial(start, xp.zeros(_LAG + 1) - np.inf)
+    return trial("arms", plan, fenced, Gaussian(point, xp.diag(widths)), limit, summits)
 
 
 def find_arms(
@@ -96,17 +77,17 @@ def find_arms(
         depth = known.log_mass[0] - ascent.summit.log_mass
         depth = xp.where(has_reached(known, ascent), np.inf, depth)
         return _Hunt(
-            xp.when(depth < _LIGHTEST, lambda old: with_summit(old, ascent.summit), known),
+            xp.when(depth < LIGHTEST, lambda old: with_summit(old, ascent.summit), known),
             state.points,
             xp.put(state.promises, way, -np.inf),
             xp.put(state.is_untried, way, False),
-            depth < _LIGHT,
-            xp.minimum(state.limit + (depth < _LIGHT) * allowance, plan.searching_limit),
+            depth < LIGHT,
+            xp.minimum(state.limit + (depth < LIGHT) * allowance, plan.searching_limit),
             record,
         )
 
     def goes_on(state: _Hunt) -> AnyArray:
-        has_room = state.record.spent + 2 * _LAG * plan.climb_size <= state.limit
+        has_room = state.record.spent + 2 * LAG * plan.climb_size <= state.limit
         return has_room & (state.has_found | (state.promises > -np.inf).any())
 
     points = xp.zeros((plan.dimension, 2 * plan.dimension))

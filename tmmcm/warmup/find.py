@@ -14,7 +14,7 @@ from tmmcm.types import AnyArray
 from tmmcm.warmup import cover
 from tmmcm.warmup.arms import find_arms
 from tmmcm.warmup.climb import climb
-from tmmcm.warmup.mirrors import find_mirrors
+from tmmcm.warmup.mirrors import Mirrors, find_mirrors
 from tmmcm.warmup.peak import find_peak
 from tmmcm.warmup.plan import MAX_SEARCHES, Plan
 from tmmcm.warmup.probe import probe
@@ -29,7 +29,6 @@ from tmmcm.warmup.summits import (
     covered_radius,
     covers,
     has_new_mode,
-    is_original,
     no_summits,
     num_modes,
     outweighs,
@@ -51,6 +50,7 @@ class Found(NamedTuple):
     ends: Summit  # Stacked: the best that the starts have led to, and then each search's.
     has_new_mode: AnyArray  # The last search found a heavy summit far from all that were known.
     agreed_mass: AnyArray  # Of the heaviest summit when a search last reached known mass; or -inf.
+    mirrors: Mirrors
 
     @property
     def is_confirmed(self) -> AnyArray:
@@ -145,11 +145,10 @@ def _search_until_confirmed(
             (found.summits, record),
         )
         is_new, masses = has_new_mode(summits, before.summits), found.testimony.search_masses
+        mirrors = found.mirrors
         if plan.seeks_mirrors:
-            summits, record = xp.when(
-                is_new | ~is_original(summits).all(),
-                lambda state: find_mirrors(run, keys[3], plan, base.box, *state),
-                (summits, record),
+            summits, mirrors, record = find_mirrors(
+                run, keys[3], plan, base.box, summits, mirrors, record
             )
         # Of the searches that share the last place, the best speaks for all.
         best = xp.fmax(masses[index], xp.where(is_new, summits.log_mass[0], summit.log_mass))
@@ -157,7 +156,8 @@ def _search_until_confirmed(
         agreed = xp.where(is_known, before.summits.log_mass[0], before.agreed_mass)
         is_better = summit.log_mass > found.ends.log_mass[1 + index]
         ends = xp.choose(is_better, xp.put_entry(found.ends, 1 + index, summit), found.ends)
-        return number + 1, Found(found.mixture, summits, testimony, ends, is_new, agreed), record
+        found = Found(found.mixture, summits, testimony, ends, is_new, agreed, mirrors)
+        return number + 1, found, record
 
     def goes_on(state: tuple[AnyArray, Found, Record]) -> AnyArray:
         number, found, record = state
@@ -195,18 +195,19 @@ def _summed_up(found: Found) -> Found:
 
 
 def _with_late_images(
-    run: Runner,
-    key: AnyArray,
-    plan: Plan,
-    base: Base,
-    peak: Summit,
-    summits: Summit,
-    record: Record,
-) -> tuple[Summit, Record]:
+    run: Runner, key: AnyArray, plan: Plan, base: Base, peak: Summit, found: Found, record: Record
+) -> tuple[Found, Record]:
     """An arm or a peak may be the first to lead up from a plain. A peak that has no images stays
     apart from the summits."""
-    mirrored, record = find_mirrors(run, key, plan, base.box, with_summit(summits, peak), record)
-    return namespace(key).choose(is_original(mirrored)[1], summits, mirrored), record
+    xp, testimony = namespace(key), found.testimony
+    is_heaviest = peak.log_mass > found.summits.log_mass[0]
+    summits = xp.when(is_heaviest, lambda old: with_summit(old, peak), found.summits)
+    summits, mirrors, record = find_mirrors(
+        run, key, plan, base.box, summits, found.mirrors, record
+    )
+    testimony = testimony._replace(num_modes=xp.maximum(testimony.num_modes, num_modes(summits)))
+    mirrored = found._replace(summits=summits, testimony=testimony)
+    return xp.choose(mirrors.num_found > found.mirrors.num_found, mirrored, found), record
 
 
 def find_mass(
@@ -217,12 +218,15 @@ def find_mass(
     """
     xp = namespace(key)
     flood_key, cover_key, search_key = xp.split_key(key, 3)
+    mirrors = Mirrors.none(summits)
     if plan.seeks_mirrors:
-        summits, record = find_mirrors(run, xp.fold_in(key, 2), plan, base.box, summits, record)
+        summits, mirrors, record = find_mirrors(
+            run, xp.fold_in(key, 2), plan, base.box, summits, mirrors, record
+        )
     top, testimony = entry(summits, 0), no_testimony(xp, plan.dimension)
     ends = xp.put_entry(no_summits(top.gaussian, 1 + MAX_SEARCHES), 0, top)
     no, nothing = xp.zeros((), bool), xp.zeros(()) - np.inf
-    found = Found(cover.blank(summits), summits, testimony, ends, no, nothing)
+    found = Found(cover.blank(summits), summits, testimony, ends, no, nothing, mirrors)
     if plan.flood_allowance:
         population, record = run(*flood(plan, base, summits), flood_key, record)
         found = _with_population(cover_key, found, MAX_SEARCHES, base, population, top)
@@ -235,16 +239,14 @@ def find_mass(
         summits, record = find_arms(run, xp.fold_in(key, 1), plan, base, summits, record)
     if plan.zooms:
         peak, record = find_peak(run, xp.fold_in(key, 0), plan, base.box, summits, record)
+    found = found._replace(summits=summits)
     if plan.seeks_mirrors:
-        summits, record = xp.when(
-            xp.maximum(peak.log_mass, summits.log_mass[0]) > found.summits.log_mass[0],
-            lambda state: _with_late_images(run, key, plan, base, peak, *state),
-            (summits, record),
-        )
+        found, record = _with_late_images(run, key, plan, base, peak, found, record)
+    summits = found.summits
     mixture = cover.completed(found.mixture, summits, search_masses)
     top, rival = entry(summits, 0), entry(summits, tower(summits))
     if plan.zooms:
         mixture = cover.with_peak(mixture, peak, top)
         rival = xp.choose(peak.height > rival.height, peak, rival)
     rival = xp.choose(rival.rivals(top), rival, Summit.unweighed(rival.gaussian))
-    return found._replace(mixture=mixture, summits=summits), rival, record
+    return found._replace(mixture=mixture), rival, record

@@ -1,164 +1,150 @@
-"""Find the mirror images of the summits, and in the end of the draws.
+"""Find the mirror images of the summits: the modes to which a symmetry of the model leads.
 
-A model that adds up like parts, such as exponentials or peaks, has the same density when two of
-them change places. A search finds those modes only by luck, and takes each for a sign of more.
-Images only join the summits and the witnesses, so nothing needs the symmetry to be exact.
+A deep valley parts such modes, and a search's population drifts to one side of it long before its
+level shows that. So it finds the others only by luck, and then takes each for a sign of more.
+Images only join the summits, so nothing needs the symmetry to be exact.
 """
 
-from collections.abc import Sequence
-from functools import cache
-from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from tmmcm.arrays import entry, namespace
+from tmmcm.arrays import entry, namespace, squared_norms
 from tmmcm.fitting.moments import Gaussian
-from tmmcm.fitting.weights import normalise, resample
-from tmmcm.maps.bounds import Box, Located
+from tmmcm.maps.bounds import Box
 from tmmcm.types import AnyArray
+from tmmcm.warmup import valleys
+from tmmcm.warmup.climb import around, has_reached
 from tmmcm.warmup.plan import Plan
-from tmmcm.warmup.rounds import Learned
-from tmmcm.warmup.stage import Record, Runner, Stage, Told
-from tmmcm.warmup.summits import Summit, covers, is_heavy, with_summit
-from tmmcm.warmup.testimony import NUM_WITNESSES, Witnesses, no_witnesses
+from tmmcm.warmup.stage import Record, Runner, evaluate_once
+from tmmcm.warmup.summits import MAX_SUMMITS, Summit, is_heavy, owners, with_summit
+from tmmcm.warmup.symmetries import SAME, guesses
+from tmmcm.warmup.trials import LIGHT, LIGHTEST, trial
 
-_SAME = 0.01  # Nats, for rounding and a solver's noise.
-_THOROUGH_UP_TO = 12  # Dimensions. Past it, trying the rarer layouts would cost too much.
-_HEARING_STEPS = 2  # One draw gets every swap; and then each draw gets one of those that held.
-
-
-@cache
-def swaps(dimension: int) -> NDArray[np.int32]:
-    """(dimension, swap): orders in which two parts have changed places. Each part's parameters lie
-    together, or each beside the other part's. Neighbours are enough, as the rest follow from them.
-    """
-    places = range(dimension)
-    runs = [places[i::gap][:size] for i in places for gap in places[1:] for size in places[1:]]
-    parts: set[tuple[Sequence[int], int]]  # Each with how far on the other lies.
-    parts = {(run, len(run) if run.step == 1 else 1) for run in runs}
-    if dimension <= _THOROUGH_UP_TO:  # Other parameters may lie in between.
-        parts |= {(run, shift) for run in runs if run.step == 1 for shift in places}
-        parts |= {(three, 1) for three in combinations(places, 3)}
-    orders = set()
-    for part, shift in parts:
-        own, other = np.array(part), np.array(part) + shift
-        if other[-1] < dimension and not set(own) & set(other):
-            order = np.arange(dimension)
-            order[own], order[other] = other, own
-            orders.add(tuple(order))
-    return np.array(sorted(orders), np.int32).T
+_MOST_DROP = 10.0, 2.0  # Nats, and more for each dimension, which a climb may make up.
+_SLIGHT = 1.0  # Nats. An image that is so nearly as high needs no climb.
+_LEADS = 16  # The highest images of a summit, which are tested for a valley.
+_STEP = 0.1  # Standard deviations, by which a summit's shape is carried over.
+_CREDIT = 16  # Steps of a climb, for a new heaviest summit and for each find.
+_MOST_TRIED = 3 * MAX_SUMMITS
 
 
-def _are_alike(box: Box, orders: AnyArray) -> AnyArray:
-    bounds = namespace(orders).stack([box.lower, box.upper])
-    return (bounds[:, orders] == bounds[..., None]).all(axis=(0, 1))
+class Mirrors(NamedTuple):
+    """What one look hands on to the next."""
+
+    tried: AnyArray  # Columns: the means of the summits that have had their turn; or NaN.
+    num_tried: AnyArray
+    num_found: AnyArray
+    credit: AnyArray  # Evaluations.
+
+    @staticmethod
+    def none(summits: Summit) -> "Mirrors":
+        xp, dimension = namespace(summits.log_mass), summits.gaussian.mean.shape[1]
+        zero = xp.zeros((), int)
+        return Mirrors(xp.zeros((dimension, _MOST_TRIED)) + np.nan, zero, zero, zero)
 
 
-def _lead_away(gaussian: Gaussian, orders: AnyArray) -> AnyArray:
-    return ~covers(gaussian, gaussian.mean[orders])
+class _Leads(NamedTuple):
+    """Among the guesses for a summit's mean."""
+
+    indices: AnyArray
+    drops: AnyArray  # Infinite for one that is too low, or that no valley parts from what is known.
+    misfits: AnyArray  # The same in size; or less, if the prior is flat within the bounds.
 
 
-def _whole(plan: Plan, count: int) -> int:
-    """Rounded up to whole batches."""
-    return count + -count % plan.batch_size
+def _nearest(summits: Summit, points: AnyArray) -> Summit:
+    """The heavy summit, for each column."""
+    xp = namespace(points)
+    radii = xp.tabulate(
+        lambda index: squared_norms(entry(summits.gaussian, index).whiten(points)), MAX_SUMMITS
+    )
+    return entry(summits, xp.argmin(xp.where(is_heavy(summits)[:, None], radii, np.inf), axis=0))
 
 
-class _Mirrors(NamedTuple):
-    summits: Summit
-    index: AnyArray  # Of the summit whose turn it is. Its images come after it.
-    may_hold: AnyArray  # For each swap.
+def _leads(
+    run: Runner, key: AnyArray, plan: Plan, box: Box, own: Gaussian, known: Summit, record: Record
+) -> tuple[_Leads, Record]:
+    xp, images = namespace(key), box.place(guesses(box, own, own.mean)).points
+    images = xp.where(owners(known, images).any(axis=0), np.nan, images)
+    both = xp.column_stack([images, own.mean])
+    heights, record = evaluate_once(run, key, plan, "mirrors", both, box, record)
+    best, log_dets = xp.argsort(-heights[:-1])[:_LEADS], box.locate(both).log_dets
+    drops = heights[-1] - heights[best]
+    misfits = xp.minimum(abs(drops), abs(drops - log_dets[-1] + log_dets[best]))
+    is_high = drops < _MOST_DROP[0] + _MOST_DROP[1] * plan.dimension
+    nearest = _nearest(known, images[:, best])
+    between = valleys.between(images[:, best], nearest.gaussian.mean.T, is_high)
+    floors, record = evaluate_once(run, key, plan, "mirrors", between, box, record)
+    is_apart = valleys.dips(floors, heights[best], nearest.height - plan.dimension / 2)
+    return _Leads(best, xp.where(is_high & is_apart, drops, np.inf), misfits), record
+
+
+def _image(box: Box, origin: Summit, lead: _Leads) -> Summit:
+    xp, own, dimension = namespace(origin.log_mass), origin.gaussian, box.dimension
+    points = own.colour(_STEP * xp.eye(dimension, dimension + 1))
+    rows = xp.tabulate(lambda i: guesses(box, own, points[:, i])[:, lead.indices], dimension + 1)
+    points = box.place(rows.T).points
+    image = Gaussian(points[:, -1], (points[:, :-1] - points[:, -1:]) / _STEP)
+    is_sound = xp.attempt(image.as_map, own.as_map())[1]  # A step may have passed a bound.
+    image = xp.choose(is_sound, image, around(box, image.mean, own.scales.min()))
+    gain = image.log_volume - own.log_volume - lead.drops
+    is_exact = (lead.misfits < SAME) & (abs(gain) < _SLIGHT)
+    return Summit(image, origin.log_mass + xp.where(is_exact, 0, gain), origin.has_settled)
 
 
 def find_mirrors(
-    run: Runner, key: AnyArray, plan: Plan, box: Box, summits: Summit, record: Record
-) -> tuple[Summit, Record]:
-    """The `summits`, and the images of the heavy ones."""
-    xp = namespace(key)
-    orders = xp.asarray(swaps(plan.dimension))
-    count = orders.shape[1]
-    size = _whole(plan, 1 + count)
+    run: Runner,
+    key: AnyArray,
+    plan: Plan,
+    box: Box,
+    summits: Summit,
+    mirrors: Mirrors,
+    record: Record,
+) -> tuple[Summit, Mirrors, Record]:
+    """The `summits`, and the images of the heavy ones that have not had their turn."""
+    xp, credit = namespace(key), _CREDIT * plan.climb_size
 
-    def ask(_: AnyArray, state: _Mirrors) -> tuple[Located, None]:
-        mean = state.summits.gaussian.mean[state.index]
-        images = xp.where(state.may_hold, mean[orders], np.nan)
-        filling = xp.zeros((plan.dimension, size - 1 - count)) + np.nan
-        return box.locate(xp.column_stack([mean, images, filling])), None
-
-    def tell(_: AnyArray, state: _Mirrors, told: Told) -> _Mirrors:
-        own = entry(state.summits, state.index)
-        holds = abs(told.log_targets[1 : 1 + count] - told.log_targets[0]) < _SAME
-        is_new = holds & _lead_away(own.gaussian, orders)
-        new_orders = orders[:, xp.argsort(~is_new, stable=True)]
-
-        def add(number: AnyArray, summits: Summit) -> Summit:
-            image = entry(own.gaussian, new_orders[:, number])
-            return with_summit(summits, own._replace(gaussian=image))
-
-        return _Mirrors(xp.repeat(is_new.sum(), add, state.summits), state.index + 1, holds)
-
-    def goes_on(state: _Mirrors, record: Record) -> AnyArray:
-        has_room = record.spent + size + 2 * plan.round_size <= plan.most
-        return has_room & state.may_hold.any() & (state.index < is_heavy(state.summits).sum())
-
-    is_alike = _are_alike(box, orders)
-    is_worthy = (is_alike & _lead_away(entry(summits.gaussian, 0), orders)).any()
-    start = _Mirrors(summits, xp.zeros((), int), is_alike & is_worthy)
-    end, record = run(Stage("mirrors", goes_on, ask, tell), start, key, record)
-    return end.summits, record
-
-
-def _hearing_size(plan: Plan) -> int:
-    return _whole(plan, max(swaps(plan.dimension).shape[1], NUM_WITNESSES))
-
-
-def witnesses_cost(plan: Plan) -> int:
-    """At most."""
-    return _HEARING_STEPS * _hearing_size(plan)
-
-
-class _Hearing(NamedTuple):
-    holds: AnyArray  # For each swap.
-    witnesses: Witnesses
-    num_steps: AnyArray
-
-
-def mirrored_witnesses(
-    run: Runner, key: AnyArray, plan: Plan, learned: Learned, record: Record
-) -> tuple[Witnesses, Record]:
-    """Images of the last round's draws, since the rounds may have found mass that no summit has.
-    Each stands for as much as its draw if the density is the same there, and else for none."""
-    xp, box = namespace(key), learned.proposal.box
-    orders = xp.asarray(swaps(plan.dimension))
-    chosen = resample(key, normalise(learned.last_log_weights), NUM_WITNESSES)
-    points, log_targets = learned.last.located.points[:, chosen], learned.last_log_targets[chosen]
-    size, best = _hearing_size(plan), xp.argmax(log_targets)
-    columns = np.arange(size)
-
-    def ask(_: AnyArray, state: _Hearing) -> tuple[Located, AnyArray]:
-        is_first, num_held = state.num_steps == 0, xp.maximum(state.holds.sum(), 1)
-        swap = xp.argsort(~state.holds, stable=True)[columns % num_held]
-        draw = xp.where(is_first, best, columns % NUM_WITNESSES)
-        is_used = columns < xp.where(is_first, num_held, NUM_WITNESSES)
-        return box.locate(xp.where(is_used, points[orders[:, swap], draw], np.nan)), (swap, draw)
-
-    def tell(_: AnyArray, state: _Hearing, told: Told) -> _Hearing:
-        swap, draw = told.note
-        is_same = abs(told.log_targets - log_targets[draw]) < _SAME
-        holds = (is_same & (swap == xp.arange(len(state.holds))[:, None])).any(axis=1)
-        seen = Witnesses(
-            xp.where(is_same, told.located.points, 0)[:, :NUM_WITNESSES],
-            xp.where(is_same, told.log_targets, -np.inf)[:NUM_WITNESSES],
-            learned.evidence.estimate,
+    def follow(image: Summit, is_level: AnyArray, state: tuple) -> tuple[Summit, Mirrors, Record]:
+        known, mirrors, before = state
+        limit = ~is_level * xp.minimum(before.spent + mirrors.credit, plan.searching_limit)
+        stage = trial("mirrors", plan, box, image.gaussian, limit, known)
+        (ascent, _), record = run(*stage, xp.fold_in(key, before.spent), before)
+        summit = xp.choose(ascent.summit.log_mass > -np.inf, ascent.summit, image)
+        depth = xp.where(has_reached(known, ascent), np.inf, known.log_mass[0] - summit.log_mass)
+        mirrors = mirrors._replace(
+            num_found=mirrors.num_found + (depth < LIGHT),
+            credit=mirrors.credit + (depth < LIGHT) * credit - (record.spent - before.spent),
         )
-        witnesses = xp.choose(state.num_steps > 0, seen, state.witnesses)
-        return _Hearing(holds, witnesses, state.num_steps + 1)
+        summits = xp.when(depth < LIGHTEST, lambda old: with_summit(old, summit), known)
+        return summits, mirrors, record
 
-    def goes_on(state: _Hearing, record: Record) -> AnyArray:
-        has_room = record.spent + size <= plan.most + plan.reserve
-        return has_room & state.holds.any() & (state.num_steps < _HEARING_STEPS)
+    def are_untried(summits: Summit, mirrors: Mirrors) -> AnyArray:
+        has_had_turn = owners(summits, mirrors.tried).any(axis=1)
+        return ~has_had_turn & is_heavy(summits)[: len(has_had_turn)]
 
-    start = _Hearing(_are_alike(box, orders), no_witnesses(xp, plan.dimension), xp.zeros((), int))
-    end, record = run(Stage("mirrors", goes_on, ask, tell), start, key, record)
-    return end.witnesses, record
+    def take_turn(state: tuple) -> tuple[Summit, Mirrors, Record]:
+        known, mirrors, before = state
+        index = xp.argmax(are_untried(known, mirrors))
+        origin = entry(known, index)
+        leads, record = _leads(run, key, plan, box, origin.gaussian, known, before)
+        mirrors = mirrors._replace(
+            tried=xp.put(mirrors.tried, (..., mirrors.num_tried), origin.gaussian.mean),
+            num_tried=mirrors.num_tried + 1,
+            credit=xp.maximum(mirrors.credit, (index == 0) * credit)
+            - (record.spent - before.spent),
+        )
+        order = xp.argsort(leads.drops, stable=True)
+
+        def follow_next(rank: AnyArray, state: tuple) -> tuple[Summit, Mirrors, Record]:
+            lead = entry(leads, order[rank])
+            return follow(_image(box, origin, lead), lead.misfits < _SLIGHT, state)
+
+        return xp.repeat((leads.drops < np.inf).sum(), follow_next, (known, mirrors, record))
+
+    def goes_on(state: tuple) -> AnyArray:
+        summits, mirrors, _ = state
+        is_untried = are_untried(summits, mirrors)
+        is_due = is_untried[0] | (is_untried.any() & (mirrors.credit > 0))
+        return is_due & (mirrors.num_tried < _MOST_TRIED)
+
+    return xp.while_loop(goes_on, take_turn, (summits, mirrors, record))

@@ -8,6 +8,7 @@ import numpy as np
 from tmmcm.arrays import namespace
 from tmmcm.maps.bounds import Box, Located
 from tmmcm.types import AnyArray
+from tmmcm.warmup.plan import Plan
 
 
 class Highest(NamedTuple):
@@ -108,3 +109,24 @@ def take_step(
     log_targets = log_targets_of(located, values)
     record = record.extended(located, log_targets, cost)
     return key, stage.tell(tell_key, state, Told(located, note, log_targets, record)), record
+
+
+def evaluate_once(
+    run: Runner, key: AnyArray, plan: Plan, name: str, points: AnyArray, box: Box, record: Record
+) -> tuple[AnyArray, Record]:
+    """The log targets of these columns, of which NaN costs nothing; or all -inf, if they would
+    leave warm-up no rounds."""
+    xp, count = namespace(points), points.shape[1]
+    filling = xp.zeros((len(points), -count % plan.batch_size)) + np.nan
+    located = box.locate(xp.concatenate([points, filling], axis=1))
+
+    def goes_on(state: tuple[AnyArray, AnyArray], seen: Record) -> AnyArray:
+        has_room = seen.spent + len(located.is_inside) + 2 * plan.round_size <= plan.most
+        return ~state[0] & located.is_inside.any() & has_room
+
+    def tell(_: AnyArray, state: tuple[AnyArray, AnyArray], told: Told) -> tuple[AnyArray, ...]:
+        return ~state[0], told.log_targets[:count]
+
+    start = xp.zeros((), bool), xp.zeros(count) - np.inf
+    end, record = run(Stage(name, goes_on, lambda *_: (located, None), tell), start, key, record)
+    return end[1], record

@@ -5,7 +5,9 @@ import numpy as np
 from tmmcm.arrays import namespace, squared_norms
 from tmmcm.types import AnyArray
 
-WAYS = np.array([0.3, 0.5, 0.7])  # Shares of the way. Any one of them may lie on a third mode.
+# Shares of the way. Any one of them may lie on a third mode. Just half way to a mirror image two
+# rates are equal, and many a formula divides by their difference.
+WAYS = np.array([0.3, 0.48, 0.7])
 _DIP = 2.0  # Nats below the lower of a pair.
 
 

@@ -17,7 +17,7 @@ from tmmcm.warmup.conclude import Findings
 from tmmcm.warmup.find import find_mass
 from tmmcm.warmup.gaps import fills_gaps, has_gaps
 from tmmcm.warmup.guided import guide
-from tmmcm.warmup.mirrors import mirrored_witnesses, witnesses_cost
+from tmmcm.warmup.hearing import mirrored_witnesses, witnesses_cost
 from tmmcm.warmup.pace import is_incomplete, keeps_branching, least_limit, num_draws
 from tmmcm.warmup.pieces import confirm, leaving_room
 from tmmcm.warmup.plan import Plan
