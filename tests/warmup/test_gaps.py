@@ -1,6 +1,7 @@
 """A bulk that the maps fit well, with light, bent branches that they do not."""
 
 from functools import cache
+from itertools import permutations
 
 import jax
 import jax.numpy as jnp
@@ -93,3 +94,17 @@ def test_the_surrogate_fills_the_gaps():
         assert_mean(values > 2.5, SHARE * special.ndtr((MIDDLE - 2.5) / LENGTH) / total)
     assert_evidence(result, np.log(total))
     assert np.mean(log_weights_on_branches(result) > np.log(5)) < 0.03
+
+
+@pytest.mark.filterwarnings("ignore:The search did not find")
+def test_a_surrogate_that_only_does_harm_is_dropped():
+    """It cannot resolve needles that lie hundreds of their widths apart."""
+    modes = np.array(list(permutations([-6.0, 1, 5])))
+
+    def needles(x):
+        return jax.nn.logsumexp(norm.logpdf(x, modes, 0.01).sum(axis=1))
+
+    result = tmmcm.sample(0, needles, modes[0], bounds=BOUNDS, surrogate=True)
+    assert result.converged and result.proposal.screen.log_floor == 0
+    for mode in modes:
+        assert_mean(np.abs(result.samples - mode).max(axis=-1) < 1, 1 / 6)

@@ -7,12 +7,13 @@ from tmmcm.arrays import namespace
 from tmmcm.fitting.weights import normalise, quantile
 from tmmcm.types import AnyArray
 from tmmcm.warmup.plan import Plan
-from tmmcm.warmup.rounds import GLIDES_FROM, Rounds
+from tmmcm.warmup.rounds import GLIDES_FROM, Learned, Rounds
 from tmmcm.warmup.stage import Record
 
 _LOWEST = 1e-3  # The share of the mass that lies below the least height that counts.
 _SELDOM = 30.0  # Times too seldom proposed: one draw of such a weight begins to alarm the verdict.
 _MANY = 10  # Points. Smooth posteriors leave a few at most.
+_WRECKED, _FAIR_TRIAL = 0.15, 6  # Of the efficiency before the surrogate led; after so many rounds.
 
 
 def num_in_gaps(state: Rounds, record: Record) -> AnyArray:
@@ -33,3 +34,15 @@ def fills_gaps(plan: Plan) -> bool:
 
 def has_gaps(state: Rounds, record: Record) -> AnyArray:
     return (num_in_gaps(state, record) >= _MANY) & state.learned.levels().are_few
+
+
+def is_futile(before: Rounds, first: Record, led: Learned, record: Record) -> AnyArray:
+    """Whether the surrogate has only done harm since the rounds `before`. It cannot resolve narrow
+    modes that lie far apart. Finding mass lowers the efficiency too, but leaves points in gaps."""
+    xp = namespace(record.values)
+    is_wrecked = led.efficiencies.max() < _WRECKED * before.learned.efficiency
+    return xp.when(
+        is_wrecked & (led.num_rounds >= before.learned.num_rounds + _FAIR_TRIAL),
+        lambda _: num_in_gaps(before, record) < num_in_gaps(before, first) + _MANY,
+        xp.zeros((), bool),
+    )

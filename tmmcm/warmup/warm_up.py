@@ -15,8 +15,8 @@ from tmmcm.types import AnyArray
 from tmmcm.warmup import audit, cover, rounds
 from tmmcm.warmup.conclude import Findings
 from tmmcm.warmup.find import find_mass
-from tmmcm.warmup.gaps import fills_gaps, has_gaps
-from tmmcm.warmup.guided import guide
+from tmmcm.warmup.gaps import fills_gaps, has_gaps, is_futile
+from tmmcm.warmup.guided import Guided, guide
 from tmmcm.warmup.hearing import mirrored_witnesses, witnesses_cost
 from tmmcm.warmup.pace import is_incomplete, keeps_branching, least_limit, num_draws
 from tmmcm.warmup.pieces import confirm, leaving_room
@@ -92,21 +92,29 @@ def _learn(
 ) -> tuple[Learned, Learned | None, AnyArray, Record]:
     """Also returns how things stood before the surrogate led, and whether mass was still turning
     up at the end."""
-    xp, learned, is_due = namespace(key), rounds.begin(plan, proposal), True
+    xp, learned, is_due, before = namespace(key), rounds.begin(plan, proposal), True, None
     learn_key, guide_key = xp.split_key(key)
     if not (plan.surrogate_leads and plan.is_small):
-        state, record = run(
+        before, record = run(
             *rounds.learn(plan, learned, witnesses, record.spent), learn_key, record
         )
-        learned, is_due = state.learned, _is_surrogate_due(plan, state, record)
+        learned, is_due = before.learned, _is_surrogate_due(plan, before, record)
     if not plan.has_surrogate:
         return learned, None, xp.zeros((), bool), record
 
     def guided(state: tuple[Learned, AnyArray, Record]) -> tuple[Learned, AnyArray, Record]:
-        learned, _, record = state
-        stage = guide(plan, learned, learned.levels(rival.height), record.spent)
-        led, record = run(*stage, guide_key, record)
-        return led.learned, is_incomplete(plan, led.learned, led.pace, record.spent), record
+        learned, _, first = state
+        stage, start = guide(plan, learned, learned.levels(rival.height), first.spent)
+
+        def has_failed(led: Guided, record: Record) -> AnyArray:
+            if before is None or not fills_gaps(plan):
+                return np.False_
+            return is_futile(before, first, led.learned, record)
+
+        own = stage._replace(goes_on=lambda *both: stage.goes_on(*both) & ~has_failed(*both))
+        led, record = run(own, start, guide_key, first)
+        end = led.learned, is_incomplete(plan, led.learned, led.pace, record.spent)
+        return *xp.choose(has_failed(led, record), state[:2], end), record
 
     same = learned.resized(num_draws(plan)), xp.zeros((), bool), record
     last, is_open, record = xp.when(is_due, guided, same)
