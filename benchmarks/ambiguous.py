@@ -1,0 +1,148 @@
+"""Textbook models in closed form, each of which has several sets of parameters with the same fit.
+
+Rates and sizes are logarithms to base 10, and so is the noise level, which comes last.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+_TIMES, _EVEN_TIMES = np.geomspace(0.05, 20, 16), np.linspace(0, 10, 25)
+_WIDE = (-3, 3)
+_NOISE, _TRUE_NOISE = (-2, 0), (-1.8, -1)
+Ranges = list[tuple[float, float]]
+
+
+class Model(NamedTuple):
+    predict: Callable[..., np.ndarray]
+    bounds: Ranges
+    truths: Ranges  # Such that the bounds hold all the modes.
+    ranked: Callable[..., tuple[np.ndarray, ...]]  # There is a mode for each order of these.
+
+
+def _two_steps(first: np.ndarray, second: np.ndarray, times: np.ndarray = _TIMES) -> np.ndarray:
+    """The convolution of two decays, also where their rates are equal."""
+    gap = np.abs(first - second) + 1e-12
+    return -np.exp(-np.minimum(first, second) * times) * np.expm1(-gap * times) / gap
+
+
+def _oral(uptake: np.ndarray, loss: np.ndarray, volume: np.ndarray) -> np.ndarray:
+    return 10 ** (uptake - volume) * _two_steps(10**uptake, 10**loss)
+
+
+def _phases(loss: np.ndarray, out: np.ndarray, back: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The fast rate of two pools, and the slow one."""
+    total, product = 10**loss + 10**out + 10**back, 10 ** (loss + back)
+    fast = (total + np.sqrt(total**2 - 4 * product)) / 2
+    return fast, product / fast
+
+
+def _oral_two_pools(*logs: np.ndarray) -> np.ndarray:
+    (uptake, _, _, back, volume), (fast, slow) = (10**log for log in logs), _phases(*logs[1:4])
+    parts = (fast - back) * _two_steps(uptake, fast) + (back - slow) * _two_steps(uptake, slow)
+    return uptake / volume * parts / (fast - slow)
+
+
+def _three_steps(*logs: np.ndarray) -> np.ndarray:
+    a, b, c, size = (10**log for log in logs)
+    return size * a * b * (_two_steps(a, b) - _two_steps(a, c)) / (c - b + 1e-11)
+
+
+def _transfection(*logs: np.ndarray) -> np.ndarray:
+    message, protein, translation, gain, offset, delay = (10**log for log in logs)
+    return offset + gain * translation * _two_steps(message, protein, np.maximum(_TIMES - delay, 0))
+
+
+def _side_reaction(*logs: np.ndarray) -> np.ndarray:
+    main, side, loss, gain, offset = (10**log for log in logs)
+    return offset + gain * main * _two_steps(main + side, loss)
+
+
+def _decay(size: np.ndarray, rate: np.ndarray) -> np.ndarray:
+    return 10**size * np.exp(-(10**rate) * _TIMES)
+
+
+def _peak(size: np.ndarray, centre: np.ndarray, width: np.ndarray) -> np.ndarray:
+    return 10**size * np.exp(-0.5 * ((_EVEN_TIMES - centre) / 10**width) ** 2)
+
+
+_UPTAKE, _LOSS = (0, 1), (-1.3, -0.4)
+MODELS = {
+    "oral-volume": Model(
+        _oral, [_WIDE, (-4, 2), (-4, 3)], [_UPTAKE, _LOSS, (-1, -0.3)], lambda a, e, *_: (a, e)
+    ),
+    "oral-clearance": Model(
+        lambda uptake, clearance, volume: _oral(uptake, clearance - volume, volume),
+        [_WIDE, (-4, 2), (-4, 3)],
+        [_UPTAKE, (-2, -1), (-1, -0.3)],
+        lambda a, c, v, _: (a, c - v),
+    ),
+    "oral-two-pools": Model(
+        _oral_two_pools,
+        5 * [_WIDE],
+        [_UPTAKE, _LOSS, (-0.7, 0.3), (-1, 0), (-1.3, -0.7)],
+        lambda a, *rest: (10**a, _phases(*rest[:3])[0]),
+    ),
+    "three-steps": Model(
+        _three_steps,
+        [_WIDE, _WIDE, _WIDE, (-3, 5)],
+        [(0.3, 1), (-0.4, 0.2), (-1.3, -0.6), (0.5, 1)],
+        lambda *logs: logs[:3],
+    ),
+    "transfection": Model(
+        _transfection,
+        [(-3, 2), (-4, 1), (-2, 2), (-1, 1), (-3, 1), (-2, 1)],
+        [(-0.3, 0.5), (-1.5, -0.7), (0, 1), (0, 0.3), (-1, 0), (-1, -0.3)],
+        lambda *logs: logs[:2],
+    ),
+    "side-reaction": Model(
+        _side_reaction,
+        [_WIDE, _WIDE, (-3, 2), (-1, 4), (-3, 1)],
+        [_UPTAKE, (-1, 1), (-1.2, -0.4), (0.3, 1), (-1, 0)],
+        lambda main, side, loss, *_: (10**main + 10**side, 10**loss),
+    ),
+    "two-decays": Model(
+        lambda *logs: _decay(*logs[:2]) + _decay(*logs[2:]),
+        [_WIDE, _WIDE, (-4, 2), (-4, 2)],
+        [(0, 0.5), (0, 0.8), (-0.5, 0.2), (-1.2, -0.5)],
+        lambda *logs: (logs[1], logs[3]),
+    ),
+    "weighted-decays": Model(
+        lambda w, fast, slow, size: w * _decay(size, fast) + (1 - w) * _decay(size, slow),
+        [(0, 1), _WIDE, _WIDE, _WIDE],
+        [(0.2, 0.8), (0, 0.8), (-1.2, -0.5), (0, 0.7)],
+        lambda *logs: logs[1:3],
+    ),
+    "two-peaks": Model(
+        lambda *logs: _peak(*logs[:3]) + _peak(*logs[3:]),
+        [(-2, 2), (0, 10), (-1, 1), (-2, 1), (0, 10), (-1, 1)],
+        [(0, 0.5), (2, 4), (-0.3, 0), (-0.3, 0.3), (6, 8), (-0.2, 0.2)],
+        lambda *logs: (logs[1], logs[4]),
+    ),
+    "signed-wave": Model(
+        lambda size, rate, phase, level: level + size * np.cos(10**rate * _EVEN_TIMES + phase),
+        [(-5, 5), (-1, 0.8), (-np.pi, np.pi), _WIDE],
+        [(0.5, 2), (-0.3, 0.6), (-3, 3), (-1, 1)],
+        lambda size, *_: (size, 0 * size),
+    ),
+}
+
+
+class DataSet(NamedTuple):
+    log_likelihood: Callable[[np.ndarray], np.ndarray]  # Of rows.
+    truth: np.ndarray
+    bounds: tuple[np.ndarray, np.ndarray]
+
+
+def simulate(model: Model, seed: int) -> DataSet:
+    rng = np.random.default_rng(seed)
+    truth = rng.uniform(*np.array([*model.truths, _TRUE_NOISE]).T)
+    data = rng.normal(model.predict(*truth[:-1]), 10 ** truth[-1])
+
+    def log_likelihood(rows: np.ndarray) -> np.ndarray:
+        misfits = ((model.predict(*rows.T[:-1, :, None]) - data) ** 2).sum(axis=1)
+        return -0.5 * misfits / 100 ** rows[:, -1] - len(data) * np.log(10) * rows[:, -1]
+
+    lower, upper = np.array([*model.bounds, _NOISE], float).T
+    return DataSet(log_likelihood, truth, (lower, upper))
