@@ -114,7 +114,8 @@ def _learn(
         own = stage._replace(goes_on=lambda *both: stage.goes_on(*both) & ~has_failed(*both))
         led, record = run(own, start, guide_key, first)
         end = led.learned, is_incomplete(plan, led.learned, led.pace, record.spent)
-        return *xp.choose(has_failed(led, record), state[:2], end), record
+        last, is_open = xp.choose(has_failed(led, record), state[:2], end)
+        return last, is_open, record
 
     same = learned.resized(num_draws(plan)), xp.zeros((), bool), record
     last, is_open, record = xp.when(is_due, guided, same)
