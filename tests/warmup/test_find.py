@@ -16,7 +16,9 @@ def count_as_one(ends, search_masses):
     xp = namespace(np.zeros(()))
     testimony = no_testimony(xp, 2)._replace(search_masses=np.array(search_masses))
     all_ends = xp.tabulate(ends.__getitem__, 3)
-    found = find.Found(None, stacked(*ends), testimony, all_ends, np.False_, np.array(-np.inf))
+    found = find.Found(
+        None, stacked(*ends), testimony, all_ends, np.False_, np.array(-np.inf), None
+    )
     return np.isnan(find._summed_up(found).testimony.search_masses[1])
 
 

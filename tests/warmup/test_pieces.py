@@ -53,7 +53,7 @@ def confirmed_and_cost(
     means = np.stack([np.cos(ANGLES), np.sin(ANGLES)], axis=1)
     gaussians = Gaussian(means, np.tile(WIDTH * np.eye(2), (3, 1, 1)))
     ends = Summit(gaussians, np.log(2 * np.pi * WIDTH**2) + np.array(log_masses), np.ones(3, bool))
-    found = Found(None, ends, no_testimony(xp, 2), ends, np.False_, np.array(-np.inf))
+    found = Found(None, ends, no_testimony(xp, 2), ends, np.False_, np.array(-np.inf), None)
     record = Record.empty(xp, 0 if seen is None else seen.shape[1], 2, 0)
     if seen is not None:
         record = record.extended(BOX.locate(seen), logdensity(seen), 0)
@@ -119,7 +119,7 @@ def test_finders_that_agree_on_a_lesser_place_confirm_nothing(
     summits = with_summit(no_summits(plain.gaussian), summit_at((0, 0), summit_mass))
     ends = xp.put_entry(no_summits(plain.gaussian, 3), 0, plain)
     testimony = no_testimony(xp, 2)._replace(search_masses=np.array([0.0, -9]))
-    found = Found(None, summits, testimony, ends, np.False_, np.zeros(()))
+    found = Found(None, summits, testimony, ends, np.False_, np.zeros(()), None)
     learned = SimpleNamespace(evidence=SimpleNamespace(estimate=np.array(log_evidence)))
     testimony, _ = confirm(None, KEY, Plan(2, 16, 20_000, 10_000), learned, found, None)
     assert testimony.is_confirmed == is_confirmed
