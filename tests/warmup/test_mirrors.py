@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy.stats import norm
+from scipy import stats
 
 import tmmcm
 from tests.known import assert_evidence, assert_mean
@@ -16,9 +17,10 @@ from tmmcm.arrays import namespace
 from tmmcm.driver.auto_adaptation import _run_in_jax
 from tmmcm.driver.host import HostRunner
 from tmmcm.maps.bounds import make_box
-from tmmcm.warmup import find
+from tmmcm.warmup import find, mirrors
 from tmmcm.warmup.mirrors import Mirrors, find_mirrors
 from tmmcm.warmup.plan import Plan
+from tmmcm.warmup.search import Base
 from tmmcm.warmup.stage import Record
 from tmmcm.warmup.summits import MAX_SUMMITS, num_modes
 from tmmcm.warmup.symmetries import swaps
@@ -46,13 +48,15 @@ def mirrored(logdensity, place, is_traced=False, bounds=(-10.0, 10.0), sds=WIDTH
     def look(key, box, summits):
         record = Record.empty(namespace(key), 0, dimension, 0)
         run = partial(_run_in_jax, evaluate) if is_traced else HostRunner(evaluate, record)
-        mirrors = Mirrors.none(summits)
-        summits, _, record = find_mirrors(run, key, plan, box, summits, mirrors, record)
+        untried = Mirrors.none(summits)
+        summits, _, record = find_mirrors(
+            run, key, plan, Base(box, None, True), summits, untried, record
+        )
         return summits, record.spent
 
     with np.errstate(all="ignore"):
         start = box.place(np.array(place, float)[:, None])
-        log_mass = float(logdensity(start.positions[:, 0]) + start.log_dets[0])
+        log_mass = float(logdensity(start.positions[:, 0] + 1e-8) + start.log_dets[0])
         summit = summit_at(start.points[:, 0], log_mass + dimension * np.log(2.5 * sds), sds)
         inputs = np.zeros(2, np.uint32), box, stacked(summit)
         summits, spent = jax.device_get((jax.jit(look) if is_traced else look)(*inputs))
@@ -102,6 +106,15 @@ def test_with_no_symmetry_nothing_is_added_and_little_is_spent():
 def test_parameters_that_do_not_matter_give_no_images():
     _, places, _ = mirrored(lambda x: norm.logpdf(x[0], 3, WIDTH), [3, -4, 7])
     assert len(places) == 1
+
+
+def test_a_hole_at_a_summits_mean_makes_no_guess_look_high():
+    def logdensity(x):
+        value = jnp.logaddexp(norm.logpdf(x, PARTS[0], WIDTH).sum(), jnp.cos(x).sum() - 500)
+        return jnp.where(abs(x - PARTS[0]).max() < 1e-9, -np.inf, value)
+
+    _, places, spent = mirrored(logdensity, PARTS[0])
+    assert len(places) == 1 and spent < 10
 
 
 TIMES = np.geomspace(0.05, 20, 16)
@@ -182,6 +195,22 @@ def test_a_run_gives_half_of_its_draws_to_the_flip_flop(seed):
     result = tmmcm.sample(seed, logdensity, start, bounds=([-9, -8, -9], [8, 9, 9]))
     assert result.converged and result.num_invalid == 0  # The model is NaN at equal rates.
     assert_mean(result.samples[..., 0] > result.samples[..., 1], 0.5)
+
+
+def test_no_guess_lies_far_beyond_the_prior(monkeypatch):
+    """The rate would be tried at a million, where a solver may never return."""
+    tried, evaluate_once = [], mirrors.evaluate_once
+
+    def watched(*args):
+        tried.append(args[4])
+        return evaluate_once(*args)
+
+    monkeypatch.setattr(mirrors, "evaluate_once", watched)
+    prior = [stats.lognorm(1), stats.lognorm(1), stats.lognorm(1, scale=1e6)]
+    truth = np.array([3, 0.5, 1e6])
+    tmmcm.sample(0, lambda x: norm.logpdf(x / truth, 1, 0.1).sum(), prior=prior, target_ess=400)
+    log_rates = np.hstack(tried)[0]
+    assert (log_rates < 0).any() and not (log_rates > 6).any()
 
 
 @pytest.mark.filterwarnings("ignore:The search did not find")

@@ -148,7 +148,7 @@ def _search_until_confirmed(
         mirrors = found.mirrors
         if plan.seeks_mirrors:
             summits, mirrors, record = find_mirrors(
-                run, keys[3], plan, base.box, summits, mirrors, record
+                run, keys[3], plan, base, summits, mirrors, record
             )
         # Of the searches that share the last place, the best speaks for all.
         best = xp.fmax(masses[index], xp.where(is_new, summits.log_mass[0], summit.log_mass))
@@ -202,9 +202,7 @@ def _with_late_images(
     xp, testimony = namespace(key), found.testimony
     is_heaviest = peak.log_mass > found.summits.log_mass[0]
     summits = xp.when(is_heaviest, lambda old: with_summit(old, peak), found.summits)
-    summits, mirrors, record = find_mirrors(
-        run, key, plan, base.box, summits, found.mirrors, record
-    )
+    summits, mirrors, record = find_mirrors(run, key, plan, base, summits, found.mirrors, record)
     testimony = testimony._replace(num_modes=xp.maximum(testimony.num_modes, num_modes(summits)))
     mirrored = found._replace(summits=summits, testimony=testimony)
     return xp.choose(mirrors.num_found > found.mirrors.num_found, mirrored, found), record
@@ -221,7 +219,7 @@ def find_mass(
     mirrors = Mirrors.none(summits)
     if plan.seeks_mirrors:
         summits, mirrors, record = find_mirrors(
-            run, xp.fold_in(key, 2), plan, base.box, summits, mirrors, record
+            run, xp.fold_in(key, 2), plan, base, summits, mirrors, record
         )
     top, testimony = entry(summits, 0), no_testimony(xp, plan.dimension)
     ends = xp.put_entry(no_summits(top.gaussian, 1 + MAX_SEARCHES), 0, top)

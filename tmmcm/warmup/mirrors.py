@@ -16,6 +16,7 @@ from tmmcm.types import AnyArray
 from tmmcm.warmup import valleys
 from tmmcm.warmup.climb import around, has_reached
 from tmmcm.warmup.plan import Plan
+from tmmcm.warmup.search import Base
 from tmmcm.warmup.stage import Record, Runner, evaluate_once
 from tmmcm.warmup.summits import MAX_SUMMITS, Summit, is_heavy, owners, with_summit
 from tmmcm.warmup.symmetries import SAME, guesses
@@ -49,7 +50,7 @@ class _Leads(NamedTuple):
 
     indices: AnyArray
     drops: AnyArray  # Infinite for one that is too low, or that no valley parts from what is known.
-    misfits: AnyArray  # The same in size; or less, if the prior is flat within the bounds.
+    misfits: AnyArray  # From the mean's own log density, with the bounds or without them.
 
 
 def _nearest(summits: Summit, points: AnyArray) -> Summit:
@@ -61,16 +62,30 @@ def _nearest(summits: Summit, points: AnyArray) -> Summit:
     return entry(summits, xp.argmin(xp.where(is_heavy(summits)[:, None], radii, np.inf), axis=0))
 
 
+def _worth_trying(base: Base, own: Gaussian, known: Summit) -> AnyArray:
+    """The guesses as points, or NaN. Beyond a prior's draws, a model may never have been run."""
+    xp, box = namespace(own.mean), base.box
+    images = box.place(guesses(box, own, own.mean)).points
+    is_idle = owners(known, images).any(axis=0)
+    if base.prior:
+        span = xp.column_stack([base.prior.points, own.mean])
+        lowest, highest = span.min(axis=1, keepdims=True), span.max(axis=1, keepdims=True)
+        is_idle |= ((images < lowest) | (images > highest)).any(axis=0)
+    return xp.where(is_idle, np.nan, images)
+
+
 def _leads(
-    run: Runner, key: AnyArray, plan: Plan, box: Box, own: Gaussian, known: Summit, record: Record
+    run: Runner, key: AnyArray, plan: Plan, base: Base, own: Summit, known: Summit, record: Record
 ) -> tuple[_Leads, Record]:
-    xp, images = namespace(key), box.place(guesses(box, own, own.mean)).points
-    images = xp.where(owners(known, images).any(axis=0), np.nan, images)
-    both = xp.column_stack([images, own.mean])
+    xp, box, images = namespace(key), base.box, _worth_trying(base, own.gaussian, known)
+    both = xp.column_stack([images, own.gaussian.mean])
     heights, record = evaluate_once(run, key, plan, "mirrors", both, box, record)
     best, log_dets = xp.argsort(-heights[:-1])[:_LEADS], box.locate(both).log_dets
     drops = heights[-1] - heights[best]
     misfits = xp.minimum(abs(drops), abs(drops - log_dets[-1] + log_dets[best]))
+    # The mean of a bent ridge may lie far below it.
+    usual = xp.maximum(heights[-1], own.height - plan.dimension / 2)
+    drops = xp.where(misfits < _SLIGHT, drops, xp.maximum(usual - heights[best], 0))
     is_high = drops < _MOST_DROP[0] + _MOST_DROP[1] * plan.dimension
     nearest = _nearest(known, images[:, best])
     between = valleys.between(images[:, best], nearest.gaussian.mean.T, is_high)
@@ -96,13 +111,13 @@ def find_mirrors(
     run: Runner,
     key: AnyArray,
     plan: Plan,
-    box: Box,
+    base: Base,
     summits: Summit,
     mirrors: Mirrors,
     record: Record,
 ) -> tuple[Summit, Mirrors, Record]:
     """The `summits`, and the images of the heavy ones that have not had their turn."""
-    xp, credit = namespace(key), _CREDIT * plan.climb_size
+    xp, box, credit = namespace(key), base.box, _CREDIT * plan.climb_size
 
     def follow(image: Summit, is_level: AnyArray, state: tuple) -> tuple[Summit, Mirrors, Record]:
         known, mirrors, before = state
@@ -126,7 +141,7 @@ def find_mirrors(
         known, mirrors, before = state
         index = xp.argmax(are_untried(known, mirrors))
         origin = entry(known, index)
-        leads, record = _leads(run, key, plan, box, origin.gaussian, known, before)
+        leads, record = _leads(run, key, plan, base, origin, known, before)
         mirrors = mirrors._replace(
             tried=xp.put(mirrors.tried, (..., mirrors.num_tried), origin.gaussian.mean),
             num_tried=mirrors.num_tried + 1,
