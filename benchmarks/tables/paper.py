@@ -69,7 +69,7 @@ PUBLISHED_DESIGNS = {
     "maple": Design(50, 200_000, 100_000),
 }
 # Our chains and their steps. If shortened, the burn-in keeps its published share.
-SIZES = {"bod": (3, 75_000), "predator-prey": (3, 120_000), "maple": (3, 1_000_000)}
+SIZES = {"bod": (3, 75_000), "predator-prey": (3, 120_000), "maple": (7, 1_000_000)}
 # A step of NUTS there costs about a hundred evaluations, so its chains are this much shorter.
 NUTS_SHORTENING = {"predator-prey": 40}
 # At the default interval, fitting maple's cubics would take far longer than its model.
