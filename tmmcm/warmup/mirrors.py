@@ -17,7 +17,7 @@ from tmmcm.warmup import valleys
 from tmmcm.warmup.climb import around, has_reached
 from tmmcm.warmup.plan import Plan
 from tmmcm.warmup.search import Base
-from tmmcm.warmup.stage import Record, Runner, evaluate_once
+from tmmcm.warmup.stage import Record, Runner, are_repeats, evaluate_once
 from tmmcm.warmup.summits import MAX_SUMMITS, Summit, is_heavy, owners, with_summit
 from tmmcm.warmup.symmetries import SAME, guesses
 from tmmcm.warmup.trials import LIGHT, LIGHTEST, trial
@@ -66,7 +66,7 @@ def _worth_trying(base: Base, own: Gaussian, known: Summit) -> AnyArray:
     """The guesses as points, or NaN. Beyond a prior's draws, a model may never have been run."""
     xp, box = namespace(own.mean), base.box
     images = box.place(guesses(box, own, own.mean)).points
-    is_idle = owners(known, images).any(axis=0)
+    is_idle = owners(known, images).any(axis=0) | are_repeats(images)
     if base.prior:
         span = xp.column_stack([base.prior.points, own.mean])
         lowest, highest = span.min(axis=1, keepdims=True), span.max(axis=1, keepdims=True)
@@ -78,9 +78,14 @@ def _leads(
     run: Runner, key: AnyArray, plan: Plan, base: Base, own: Summit, known: Summit, record: Record
 ) -> tuple[_Leads, Record]:
     xp, box, images = namespace(key), base.box, _worth_trying(base, own.gaussian, known)
-    both = xp.column_stack([images, own.gaussian.mean])
-    heights, record = evaluate_once(run, key, plan, "mirrors", both, box, record)
-    best, log_dets = xp.argsort(-heights[:-1])[:_LEADS], box.locate(both).log_dets
+    located = box.locate(xp.column_stack([images, own.gaussian.mean]))
+    # An image's mean has been evaluated before, as a guess.
+    is_seen = (record.points == own.gaussian.mean).all(axis=1) & record.exists
+    seen = xp.max(xp.where(is_seen, record.values, -np.inf), initial=-np.inf)
+    asked = xp.column_stack([images, xp.where(is_seen.any(), np.nan, own.gaussian.mean)])
+    heights, record = evaluate_once(run, key, plan, "mirrors", asked, box, record)
+    heights = xp.put(heights, -1, xp.maximum(heights[-1], seen + located.wall_log_dets[-1]))
+    best, log_dets = xp.argsort(-heights[:-1])[:_LEADS], located.log_dets
     drops = heights[-1] - heights[best]
     misfits = xp.minimum(abs(drops), abs(drops - log_dets[-1] + log_dets[best]))
     # The mean of a bent ridge may lie far below it.

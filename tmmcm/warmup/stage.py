@@ -111,6 +111,14 @@ def take_step(
     return key, stage.tell(tell_key, state, Told(located, note, log_targets, record)), record
 
 
+def are_repeats(columns: AnyArray) -> AnyArray:
+    """No point is worth evaluating twice. Sorted along any line, equal columns are neighbours."""
+    xp, line = namespace(columns), np.sqrt(2 + np.arange(len(columns)))[:, None]
+    order = xp.argsort((xp.asarray(line, columns.dtype) * columns).sum(axis=0), stable=True)
+    is_repeat = (columns[:, order[1:]] == columns[:, order[:-1]]).all(axis=0)
+    return xp.append(False, is_repeat)[xp.argsort(order)]
+
+
 def evaluate_once(
     run: Runner, key: AnyArray, plan: Plan, name: str, points: AnyArray, box: Box, record: Record
 ) -> tuple[AnyArray, Record]:

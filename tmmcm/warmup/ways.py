@@ -12,7 +12,7 @@ from tmmcm.maps.bounds import Box, Located
 from tmmcm.types import AnyArray
 from tmmcm.warmup.plan import Plan
 from tmmcm.warmup.search import Base
-from tmmcm.warmup.stage import Record, Runner, Stage, Told
+from tmmcm.warmup.stage import Record, Runner, Stage, Told, are_repeats
 from tmmcm.warmup.summits import Summit, is_heavy
 
 _KNOWN, _DEPTH = 4096, 4.0  # Points; and nats below the posterior, besides the dimension's root.
@@ -75,7 +75,7 @@ def _try(plan: Plan, box: Box, parents: AnyArray, places: AnyArray) -> tuple[Sta
     xp, (dimension, num_ways, count) = namespace(places), parents.shape
     is_own = np.tile(np.eye(dimension, dtype=bool), 2)[..., None]
     positions = xp.where(is_own, places[:, None], parents).reshape(dimension, -1)
-    size = num_ways * count
+    positions, size = xp.where(are_repeats(positions), np.nan, positions), num_ways * count
 
     def ask(*_: AnyArray) -> tuple[Located, None]:
         filling = xp.zeros((dimension, -size % plan.batch_size)) + np.nan
