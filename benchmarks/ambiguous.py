@@ -67,6 +67,30 @@ def _peak(size: np.ndarray, centre: np.ndarray, width: np.ndarray) -> np.ndarray
     return 10**size * np.exp(-0.5 * ((_EVEN_TIMES - centre) / 10**width) ** 2)
 
 
+def _lifetimes(
+    weight: np.ndarray, mean: np.ndarray, ratio: np.ndarray, size: np.ndarray
+) -> np.ndarray:
+    first = mean - np.log10(weight + (1 - weight) * 10**ratio)
+    return weight * _decay(size, -first) + (1 - weight) * _decay(size, -first - ratio)
+
+
+def _doublet(*logs: np.ndarray) -> np.ndarray:
+    size, centre, width, splitting, ratio = logs
+    return _peak(size, centre, width) + _peak(size + ratio, centre + splitting, width)
+
+
+def _film(film: np.ndarray, substrate: np.ndarray, thickness: np.ndarray) -> np.ndarray:
+    """Reflectivity times the fourth power of the wavenumber, in the Born approximation."""
+    return np.abs(film + (substrate - film) * np.exp(1j * 10**thickness * _EVEN_TIMES)) ** 2
+
+
+def _two_lags(*logs: np.ndarray) -> np.ndarray:
+    """The response to a step, after a dead time."""
+    gain, lag, ratio, delay = (10**log for log in logs)
+    times = np.maximum(_TIMES - delay, 0)
+    return gain * (-np.expm1(-times / lag) - _two_steps(1 / lag, 1 / (lag * ratio), times) / lag)
+
+
 _UPTAKE, _LOSS = (0, 1), (-1.3, -0.4)
 MODELS = {
     "oral-volume": Model(
@@ -125,6 +149,30 @@ MODELS = {
         [(-5, 5), (-1, 0.8), (-np.pi, np.pi), _WIDE],
         [(0.5, 2), (-0.3, 0.6), (-3, 3), (-1, 1)],
         lambda size, *_: (size, 0 * size),
+    ),
+    "lifetimes": Model(
+        _lifetimes,
+        [(0, 1), _WIDE, _WIDE, _WIDE],
+        [(0.3, 0.8), (0, 0.5), (0.8, 1.5), (0.3, 1)],
+        lambda _, __, ratio, *___: (ratio, 0 * ratio),
+    ),
+    "doublet": Model(
+        _doublet,
+        [(-2, 2), (0, 10), (-1, 1), (-6, 6), (-2, 2)],
+        [(0, 0.5), (2, 5), (-0.3, -0.1), (2, 4), (-0.5, -0.1)],
+        lambda *logs: (logs[3], 0 * logs[3]),
+    ),
+    "film": Model(
+        _film,
+        [(-3, 6), (0, 6), (-1, 0.8)],
+        [(0.3, 0.7), (1.8, 2.5), (0, 0.5)],
+        lambda film, substrate, *_: (film, substrate - film),
+    ),
+    "two-lags": Model(
+        _two_lags,
+        [_WIDE, _WIDE, _WIDE, (-2, 1)],
+        [(0.7, 1.2), (0.3, 0.7), (-1.1, -0.5), (-1, -0.3)],
+        lambda _, __, ratio, *___: (ratio, 0 * ratio),
     ),
 }
 

@@ -36,6 +36,20 @@ def test_light_modes_count_only_when_they_take_up_all_the_room():
     assert num_modes(stacked(summit_at((0, 0)), *light)) == MAX_SUMMITS
 
 
+def slivers(count, at=0):
+    return [summit_at((5 * index, at), -0.1 * index - at / 700) for index in range(count)]
+
+
+def test_slivers_of_a_ridge_that_take_up_the_room_are_one_mode_and_make_way_for_another():
+    assert num_modes(stacked(*slivers(MAX_SUMMITS))) == 1
+    summits = stacked(*slivers(MAX_SUMMITS), summit_at((0, 50), -3.0))
+    assert summits.gaussian.mean[-1, 1] == 50 and num_modes(summits) == 2
+
+
+def test_three_ridges_that_take_up_the_room_may_hide_more():
+    assert num_modes(stacked(*slivers(3), *slivers(3, 50), *slivers(2, 100))) == MAX_SUMMITS
+
+
 @pytest.mark.parametrize(
     ("masses", "gap", "count"),
     [

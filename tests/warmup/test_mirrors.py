@@ -13,15 +13,13 @@ from scipy import stats
 import tmmcm
 from tests.known import assert_evidence, assert_mean
 from tests.summits import stacked, summit_at
+from tests.warmup.runners import on_host_or_traced
 from tmmcm.arrays import namespace
-from tmmcm.driver.auto_adaptation import _run_in_jax
-from tmmcm.driver.host import HostRunner
 from tmmcm.maps.bounds import make_box
 from tmmcm.warmup import find, mirrors
 from tmmcm.warmup.mirrors import Mirrors, find_mirrors
 from tmmcm.warmup.plan import Plan
 from tmmcm.warmup.search import Base
-from tmmcm.warmup.stage import Record
 from tmmcm.warmup.summits import MAX_SUMMITS, num_modes
 from tmmcm.warmup.symmetries import swaps
 
@@ -41,25 +39,16 @@ def mirrored(logdensity, place, is_traced=False, bounds=(-10.0, 10.0), sds=WIDTH
     plan = Plan(dimension, 16, 1e5, 7e4, searches=True)
     box = make_box(*(np.full(dimension, bound, float) for bound in bounds), smooth=False)
 
-    def evaluate(located):
-        values = jax.vmap(logdensity, 1)(located.positions)
-        return namespace(located.points).asarray(values), located.is_inside.sum()
-
-    def look(key, box, summits):
-        record = Record.empty(namespace(key), 0, dimension, 0)
-        run = partial(_run_in_jax, evaluate) if is_traced else HostRunner(evaluate, record)
-        untried = Mirrors.none(summits)
-        summits, _, record = find_mirrors(
-            run, key, plan, Base(box, None, True), summits, untried, record
-        )
-        return summits, record.spent
+    def look(run, key, record):
+        own_box, summits = jax.tree.map(namespace(key).asarray, (box, stacked(summit)))
+        base, untried = Base(own_box, None, True), Mirrors.none(summits)
+        return find_mirrors(run, key, plan, base, summits, untried, record)[::2]
 
     with np.errstate(all="ignore"):
         start = box.place(np.array(place, float)[:, None])
         log_mass = float(logdensity(start.positions[:, 0] + 1e-8) + start.log_dets[0])
         summit = summit_at(start.points[:, 0], log_mass + dimension * np.log(2.5 * sds), sds)
-        inputs = np.zeros(2, np.uint32), box, stacked(summit)
-        summits, spent = jax.device_get((jax.jit(look) if is_traced else look)(*inputs))
+        summits, spent = on_host_or_traced(look, logdensity, dimension, is_traced)
         places = box.locate(summits.gaussian.mean[summits.log_mass > -np.inf].T).positions.T
     return summits, places, spent
 
@@ -215,9 +204,7 @@ def test_no_guess_lies_far_beyond_the_prior(monkeypatch):
 
 @pytest.mark.filterwarnings("ignore:The search did not find")
 def test_a_run_has_every_mirror_mode_though_no_search_finds_one():
-    result = tmmcm.sample(
-        0, partial(needles, 3), PARTS[:3].ravel(), bounds=(-10, 10), max_evaluations=30_000
-    )
+    result = tmmcm.sample(0, partial(needles, 3), PARTS[:3].ravel(), bounds=(-10, 10))
     assert result.converged
     for order in permutations(PARTS[:3]):
         assert_mean(np.abs(result.samples - np.ravel(order)).max(axis=-1) < 1, 1 / 6)

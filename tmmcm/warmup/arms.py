@@ -12,13 +12,14 @@ import numpy as np
 
 from tmmcm.arrays import entry, namespace
 from tmmcm.fitting.moments import Gaussian
+from tmmcm.maps.bounds import Box
 from tmmcm.types import AnyArray
-from tmmcm.warmup.climb import around, has_reached
+from tmmcm.warmup.climb import around
 from tmmcm.warmup.plan import Plan
 from tmmcm.warmup.search import Base
-from tmmcm.warmup.stage import Record, Runner, Stage
-from tmmcm.warmup.summits import Summit, with_summit
-from tmmcm.warmup.trials import LAG, LIGHT, LIGHTEST, Trial, trial
+from tmmcm.warmup.stage import Record, Runner
+from tmmcm.warmup.summits import Summit
+from tmmcm.warmup.trials import LAG, try_out
 from tmmcm.warmup.ways import beyond, level_ways
 
 _FENCE = 0.2  # Of a way's room. Without one, a climb slides off a light arm and back to the summit.
@@ -36,9 +37,9 @@ class _Hunt(NamedTuple):
     record: Record
 
 
-def _climb_way(
-    plan: Plan, base: Base, summits: Summit, way: AnyArray, point: AnyArray, limit: AnyArray
-) -> tuple[Stage, Trial]:
+def _behind_fence(
+    plan: Plan, base: Base, summits: Summit, way: AnyArray, point: AnyArray
+) -> tuple[Box, Summit]:
     xp, box, top = namespace(point), base.box, entry(summits, 0)
     is_own, is_up = xp.arange(plan.dimension) == way % plan.dimension, way >= plan.dimension
     fence = beyond(base, summits, _FENCE)[way]
@@ -51,7 +52,7 @@ def _climb_way(
     given_others = 1 / xp.linalg.norm(top.gaussian.as_map().whiten, axis=0)
     widths = xp.minimum(_WIDTH * given_others, around(box, point, _MOST_WIDTH).scales)
     widths = xp.where(is_own, xp.fmax(to_fence / 2, widths), widths)
-    return trial("arms", plan, fenced, Gaussian(point, xp.diag(widths)), limit, summits)
+    return fenced, Summit.unweighed(Gaussian(point, xp.diag(widths)))
 
 
 def find_arms(
@@ -72,17 +73,17 @@ def find_arms(
         way, known = xp.argmax(state.promises), state.summits
         is_worthy = state.promises[way] > -np.inf
         point = xp.where(is_worthy, state.points[:, way], known.gaussian.mean[0])
-        stage = _climb_way(plan, base, known, way, point, is_worthy * state.limit)
-        (ascent, _), record = run(*stage, xp.fold_in(key, state.record.spent + 1), state.record)
-        depth = known.log_mass[0] - ascent.summit.log_mass
-        depth = xp.where(has_reached(known, ascent), np.inf, depth)
+        start, limit = _behind_fence(plan, base, known, way, point), is_worthy * state.limit
+        summits, has_found, record = try_out(
+            run, xp.fold_in(key, 0), "arms", plan, *start, limit, known, state.record
+        )
         return _Hunt(
-            xp.when(depth < LIGHTEST, lambda old: with_summit(old, ascent.summit), known),
+            summits,
             state.points,
             xp.put(state.promises, way, -np.inf),
             xp.put(state.is_untried, way, False),
-            depth < LIGHT,
-            xp.minimum(state.limit + (depth < LIGHT) * allowance, plan.searching_limit),
+            has_found,
+            xp.minimum(state.limit + has_found * allowance, plan.searching_limit),
             record,
         )
 

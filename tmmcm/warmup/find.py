@@ -18,6 +18,7 @@ from tmmcm.warmup.mirrors import Mirrors, find_mirrors
 from tmmcm.warmup.peak import find_peak
 from tmmcm.warmup.plan import MAX_SEARCHES, Plan
 from tmmcm.warmup.probe import probe
+from tmmcm.warmup.pulls import pull
 from tmmcm.warmup.search import Base, Population, flood, search
 from tmmcm.warmup.stage import Record, Runner
 from tmmcm.warmup.summits import (
@@ -231,8 +232,10 @@ def find_mass(
     if plan.searches:
         found, record = _search_until_confirmed(run, search_key, plan, base, found, record)
     search_masses = found.testimony.search_masses
-    found = _summed_up(found)  # Arms are not modes.
+    found = _summed_up(found)  # Arms are not modes, and a second fit is no sign of a third.
     summits, peak = found.summits, Summit.unweighed(top.gaussian)
+    if plan.pulls:
+        summits, record = pull(run, xp.fold_in(key, 3), plan, base, summits, record)
     if plan.seeks_arms:
         summits, record = find_arms(run, xp.fold_in(key, 1), plan, base, summits, record)
     if plan.zooms:

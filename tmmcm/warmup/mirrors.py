@@ -9,18 +9,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tmmcm.arrays import entry, namespace, squared_norms
+from tmmcm.arrays import entry, namespace
 from tmmcm.fitting.moments import Gaussian
 from tmmcm.maps.bounds import Box
 from tmmcm.types import AnyArray
-from tmmcm.warmup import valleys
-from tmmcm.warmup.climb import around, has_reached
+from tmmcm.warmup.climb import around
 from tmmcm.warmup.plan import Plan
 from tmmcm.warmup.search import Base
 from tmmcm.warmup.stage import Record, Runner, are_repeats, evaluate_once
-from tmmcm.warmup.summits import MAX_SUMMITS, Summit, is_heavy, owners, with_summit
+from tmmcm.warmup.summits import MAX_SUMMITS, Summit, is_heavy, owners
 from tmmcm.warmup.symmetries import SAME, guesses
-from tmmcm.warmup.trials import LIGHT, LIGHTEST, trial
+from tmmcm.warmup.trials import are_apart, try_out
 
 _MOST_DROP = 10.0, 2.0  # Nats, and more for each dimension, which a climb may make up.
 _SLIGHT = 1.0  # Nats. An image that is so nearly as high needs no climb.
@@ -34,7 +33,6 @@ class Mirrors(NamedTuple):
     """What one look hands on to the next."""
 
     tried: AnyArray  # Columns: the means of the summits that have had their turn; or NaN.
-    num_tried: AnyArray
     num_found: AnyArray
     credit: AnyArray  # Evaluations.
 
@@ -42,7 +40,11 @@ class Mirrors(NamedTuple):
     def none(summits: Summit) -> "Mirrors":
         xp, dimension = namespace(summits.log_mass), summits.gaussian.mean.shape[1]
         zero = xp.zeros((), int)
-        return Mirrors(xp.zeros((dimension, _MOST_TRIED)) + np.nan, zero, zero, zero)
+        return Mirrors(xp.zeros((dimension, _MOST_TRIED)) + np.nan, zero, zero)
+
+    @property
+    def num_tried(self) -> AnyArray:
+        return namespace(self.tried).isfinite(self.tried[0]).sum()
 
 
 class _Leads(NamedTuple):
@@ -53,24 +55,12 @@ class _Leads(NamedTuple):
     misfits: AnyArray  # From the mean's own log density, with the bounds or without them.
 
 
-def _nearest(summits: Summit, points: AnyArray) -> Summit:
-    """The heavy summit, for each column."""
-    xp = namespace(points)
-    radii = xp.tabulate(
-        lambda index: squared_norms(entry(summits.gaussian, index).whiten(points)), MAX_SUMMITS
-    )
-    return entry(summits, xp.argmin(xp.where(is_heavy(summits)[:, None], radii, np.inf), axis=0))
-
-
 def _worth_trying(base: Base, own: Gaussian, known: Summit) -> AnyArray:
-    """The guesses as points, or NaN. Beyond a prior's draws, a model may never have been run."""
+    """The guesses as points, or NaN."""
     xp, box = namespace(own.mean), base.box
     images = box.place(guesses(box, own, own.mean)).points
     is_idle = owners(known, images).any(axis=0) | are_repeats(images)
-    if base.prior:
-        span = xp.column_stack([base.prior.points, own.mean])
-        lowest, highest = span.min(axis=1, keepdims=True), span.max(axis=1, keepdims=True)
-        is_idle |= ((images < lowest) | (images > highest)).any(axis=0)
+    is_idle |= ~base.spans(images, own.mean)
     return xp.where(is_idle, np.nan, images)
 
 
@@ -92,11 +82,9 @@ def _leads(
     usual = xp.maximum(heights[-1], own.height - plan.dimension / 2)
     drops = xp.where(misfits < _SLIGHT, drops, xp.maximum(usual - heights[best], 0))
     is_high = drops < _MOST_DROP[0] + _MOST_DROP[1] * plan.dimension
-    nearest = _nearest(known, images[:, best])
-    between = valleys.between(images[:, best], nearest.gaussian.mean.T, is_high)
-    floors, record = evaluate_once(run, key, plan, "mirrors", between, box, record)
-    is_apart = valleys.dips(floors, heights[best], nearest.height - plan.dimension / 2)
-    return _Leads(best, xp.where(is_high & is_apart, drops, np.inf), misfits), record
+    high = images[:, best], xp.where(is_high, heights[best], -np.inf)
+    is_apart, record = are_apart(run, key, "mirrors", plan, box, high, known, record)
+    return _Leads(best, xp.where(is_apart, drops, np.inf), misfits), record
 
 
 def _image(box: Box, origin: Summit, lead: _Leads) -> Summit:
@@ -127,15 +115,13 @@ def find_mirrors(
     def follow(image: Summit, is_level: AnyArray, state: tuple) -> tuple[Summit, Mirrors, Record]:
         known, mirrors, before = state
         limit = ~is_level * xp.minimum(before.spent + mirrors.credit, plan.searching_limit)
-        stage = trial("mirrors", plan, box, image.gaussian, limit, known)
-        (ascent, _), record = run(*stage, xp.fold_in(key, before.spent), before)
-        summit = xp.choose(ascent.summit.log_mass > -np.inf, ascent.summit, image)
-        depth = xp.where(has_reached(known, ascent), np.inf, known.log_mass[0] - summit.log_mass)
-        mirrors = mirrors._replace(
-            num_found=mirrors.num_found + (depth < LIGHT),
-            credit=mirrors.credit + (depth < LIGHT) * credit - (record.spent - before.spent),
+        summits, has_found, record = try_out(
+            run, key, "mirrors", plan, box, image, limit, known, before
         )
-        summits = xp.when(depth < LIGHTEST, lambda old: with_summit(old, summit), known)
+        mirrors = mirrors._replace(
+            num_found=mirrors.num_found + has_found,
+            credit=mirrors.credit + has_found * credit - (record.spent - before.spent),
+        )
         return summits, mirrors, record
 
     def are_untried(summits: Summit, mirrors: Mirrors) -> AnyArray:
@@ -149,7 +135,6 @@ def find_mirrors(
         leads, record = _leads(run, key, plan, base, origin, known, before)
         mirrors = mirrors._replace(
             tried=xp.put(mirrors.tried, (..., mirrors.num_tried), origin.gaussian.mean),
-            num_tried=mirrors.num_tried + 1,
             credit=xp.maximum(mirrors.credit, (index == 0) * credit)
             - (record.spent - before.spent),
         )

@@ -6,7 +6,7 @@ known points are joined if no valley lies between them, and chains of such links
 
 import numpy as np
 
-from tmmcm.arrays import entry, namespace, squared_norms
+from tmmcm.arrays import namespace
 from tmmcm.fitting.moments import fit_gaussian
 from tmmcm.fitting.weights import quantile, temper
 from tmmcm.maps.bounds import Located
@@ -19,7 +19,7 @@ from tmmcm.warmup.plan import Plan
 from tmmcm.warmup.roadmap import Roadmap
 from tmmcm.warmup.rounds import Learned
 from tmmcm.warmup.stage import Record, Runner, Stage, Told
-from tmmcm.warmup.summits import SAME_MASS, Summit, covered_radius, outweighs
+from tmmcm.warmup.summits import SAME_MASS, Summit, covered_radius, outweighs, squared_radii
 from tmmcm.warmup.testimony import Testimony
 
 # A link cuts the corners of a thin ridge unless it is short. Traced, memory allows fewer nodes.
@@ -50,8 +50,7 @@ def _floor(learned: Learned, ends: Summit) -> AnyArray:
 
 def _radii(ends: Summit, points: AnyArray) -> AnyArray:
     """(end, point): squared; or infinite, unless the end is heavy and covers the point."""
-    xp, count = namespace(points), len(ends.log_mass)
-    radii = xp.tabulate(lambda i: squared_norms(entry(ends.gaussian, i).whiten(points)), count)
+    xp, radii = namespace(points), squared_radii(ends, points)
     is_own = (radii < covered_radius(len(points))) & _are_heavy(ends)[:, None]
     return xp.where(is_own, radii, np.inf)
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tmmcm.arrays import namespace
 from tmmcm.types import AnyArray
 
 # Evaluations for each parameter.
@@ -52,6 +53,12 @@ class Plan(NamedTuple):
 
     def whole_batches(self, count: float) -> int:
         return max(round(count / self.batch_size), 1) * self.batch_size
+
+    def filled(self, columns: AnyArray) -> AnyArray:
+        """To whole batches, with NaN, which costs nothing."""
+        xp, (dimension, count) = namespace(columns), columns.shape
+        filling = xp.zeros((dimension, -count % self.batch_size)) + np.nan
+        return xp.concatenate([columns, filling], axis=1)
 
     def sparing(self, count: float) -> "Plan":
         """Which leaves so much of the reserve to a later stage."""
@@ -105,6 +112,11 @@ class Plan(NamedTuple):
     @property
     def seeks_mirrors(self) -> bool:
         return self.seeks_arms and self.dimension > 1
+
+    @property
+    def pulls(self) -> bool:
+        """In a plane the search loses little."""
+        return self.seeks_arms and self.dimension > 2
 
     @property
     def round_size(self) -> int:

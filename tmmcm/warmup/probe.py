@@ -1,4 +1,4 @@
-"""Send every member of a population uphill on its own, and climb from where they gather, and from
+"""Send every member of a population uphill on its own, climb from where they gather, and hike from
 where the search lost others.
 
 Selection soon loses a narrow mode to chance, since its few members look no better than the rest
@@ -7,7 +7,6 @@ until they are near its top. Here there is none, so one member is enough.
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from tmmcm.arrays import entry, namespace
@@ -16,17 +15,18 @@ from tmmcm.kernels.differential import jump
 from tmmcm.maps.bounds import Located
 from tmmcm.types import AnyArray
 from tmmcm.warmup.climb import climb, has_reached
+from tmmcm.warmup.hikes import hike_to_summits
+from tmmcm.warmup.newton import Route
 from tmmcm.warmup.plan import Plan
 from tmmcm.warmup.search import Base, Population
 from tmmcm.warmup.stage import Record, Runner, Stage, Told
-from tmmcm.warmup.strays import NUM_HEADS, find_strays
-from tmmcm.warmup.summits import Summit, is_heavy, is_isolated, is_original, with_summit
+from tmmcm.warmup.strays import find_strays
+from tmmcm.warmup.summits import Summit, is_heavy, is_original, with_summit
 from tmmcm.warmup.valleys import squared_distances
 
 _GROWTH, _SHRINKAGE = 1.5, 0.87  # Of a member's steps, so that a quarter of them succeed.
 _NUM_SEEDS = 16
 _CLIMB_STEPS = 20  # In all, for each heavy summit.
-_STRAY_STEPS = 30  # The same from the strays, for each isolated summit: a ridge has many.
 _SEED_WIDTH = 0.5  # Of its member's steps.
 # Nats below the best member, and half a nat more for each dimension. A member on the flank of a
 # narrow mode is still far below it, while those on a plateau have already reached their top.
@@ -89,31 +89,23 @@ def probe(
     summits: Summit,
     record: Record,
 ) -> tuple[Summit, Record]:
-    """Climb from the members, if it `scatters` them, and then from the strays. Each new summit
-    pays for more climbs, as there may be yet others."""
-    xp, stray_key = namespace(key), namespace(key).fold_in(key, _NUM_SEEDS + NUM_HEADS)
+    """The members go only if it `scatters` them. Each new summit pays for more climbs, as there may
+    be yet others."""
+    xp, stray_key = namespace(key), namespace(key).fold_in(key, _NUM_SEEDS)
     members, record = run(*_scatter(plan, base, population, scatters), key, record)
-    own, is_high = _seeds(members, population.points.std(axis=1) + 1e-30)
-    strays, is_stray, record = find_strays(run, stray_key, plan, base, population.trail, record)
-    seeds = jax.tree.map(lambda *both: xp.concatenate(both), own, strays)
-    is_worthy = xp.concatenate([is_high & scatters, is_stray])
-    order, num_own = xp.argsort(~is_worthy, stable=True), (is_high & scatters).sum()
+    seeds, is_high = _seeds(members, population.points.std(axis=1) + 1e-30)
+    began_at, most = record.spent, xp.where(is_first, plan.searching_limit, plan.thorough_limit)
 
-    def climb_next(index: AnyArray, state: tuple) -> tuple[AnyArray, Summit, Record]:
-        began_at, found, record = state
-        began_at = xp.where(index == num_own, record.spent, began_at)
-        pays = is_original(found)
-        steps = (
-            _CLIMB_STEPS * (pays & is_heavy(found)).sum(),
-            _STRAY_STEPS * (pays & is_isolated(found)).sum(),
-        )
-        limit = xp.minimum(
-            began_at + xp.where(index < num_own, *steps) * plan.climb_size,
-            xp.where((index < num_own) & is_first, plan.searching_limit, plan.thorough_limit),
-        )
-        stage = climb(plan, base.box, entry(seeds, order[index]), limit, found)
+    def climb_next(index: AnyArray, state: tuple[Summit, Record]) -> tuple[Summit, Record]:
+        found, record = state
+        steps = _CLIMB_STEPS * (is_original(found) & is_heavy(found)).sum()
+        limit = xp.minimum(began_at + steps * plan.climb_size, most)
+        stage = climb(plan, base.box, entry(seeds, index), limit, found)
         ascent, record = run(*stage, xp.fold_in(key, index), record)
         is_new = ~has_reached(found, ascent) & (ascent.summit.log_mass > -np.inf)
-        return began_at, xp.when(is_new, lambda old: with_summit(old, ascent.summit), found), record
+        return xp.when(is_new, lambda old: with_summit(old, ascent.summit), found), record
 
-    return xp.repeat(is_worthy.sum(), climb_next, (record.spent, summits, record))[1:]
+    summits, record = xp.repeat((is_high & scatters).sum(), climb_next, (summits, record))
+    strays = find_strays(stray_key, population.trail)
+    route = Route("strays", plan.thorough_limit, summits.height[0])
+    return hike_to_summits(run, stray_key, plan, base, route, strays, summits, record)

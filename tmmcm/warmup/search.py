@@ -28,6 +28,7 @@ _FLOOD_DEPTH = 8.0  # Nats below the posterior's usual density.
 _SQUEEZE = (0.04, 0.4)  # Nats of volume lost in a step. Faster, the members cannot keep apart.
 _TARGET_RATE = 0.25
 _MOST_MEMBERS = 1024
+_SCALE_DRAWS = 256
 _VOLUMES = (1, 16)  # Times the posterior's: the scales at which a trail is handed on.
 _LEAST_SIZE = 6  # Times the members: the effective points at one more scale.
 
@@ -103,6 +104,18 @@ class Base(NamedTuple):
             return self.prior.points[:, xp.choice(key, xp.ones(self.prior.points.shape[1]), count)]
         shares = 1e-6 + (1 - 2e-6) * xp.uniform(key, (box.dimension, count))
         return box._forward(box.lower[:, None] + (box.upper - box.lower)[:, None] * shares)[0]
+
+    def scales(self, key: AnyArray) -> AnyArray:
+        return self.sample(key, _SCALE_DRAWS).std(axis=1)
+
+    def spans(self, points: AnyArray, start: AnyArray) -> AnyArray:
+        """Whether each column lies within reach of a prior's draws or of `start`. Beyond them, a
+        model may never have been run."""
+        xp = namespace(points)
+        if not self.prior:
+            return xp.ones(points.shape[1], bool)
+        span = xp.column_stack([self.prior.points, start])
+        return ((span.min(axis=1) <= points.T) & (span.max(axis=1) >= points.T)).all(axis=1)
 
     def wrapped(self, points: AnyArray) -> AnyArray:
         """Between two walls, a jump that leaves by one comes back by the other: none is wasted."""

@@ -125,8 +125,7 @@ def evaluate_once(
     """The log targets of these columns, of which NaN costs nothing; or all -inf, if they would
     leave warm-up no rounds."""
     xp, count = namespace(points), points.shape[1]
-    filling = xp.zeros((len(points), -count % plan.batch_size)) + np.nan
-    located = box.locate(xp.concatenate([points, filling], axis=1))
+    located = box.locate(plan.filled(points))
 
     def goes_on(state: tuple[AnyArray, AnyArray], seen: Record) -> AnyArray:
         has_room = seen.spent + len(located.is_inside) + 2 * plan.round_size <= plan.most

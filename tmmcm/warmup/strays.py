@@ -1,24 +1,22 @@
-"""Find the basins that a search once had members in, and lost to chance.
+"""Where to set out for the basins that a search once had members in, and lost to chance.
 
-Each has left a head on the trail: a point that is higher than many of its nearest neighbours, with
-a valley between it and the nearest that is higher still.
+One that it held for a while has left a head on the trail: a point that is higher than many of its
+nearest neighbours. One that it lost early has left no sign, so early members go too.
 """
 
 import numpy as np
 
-from tmmcm.arrays import entry, namespace
-from tmmcm.fitting.moments import Gaussian
-from tmmcm.maps.bounds import Located
+from tmmcm.arrays import namespace
 from tmmcm.types import AnyArray
-from tmmcm.warmup import valleys
-from tmmcm.warmup.plan import Plan
-from tmmcm.warmup.search import Base, Trail
-from tmmcm.warmup.stage import Record, Runner, Stage, Told
+from tmmcm.warmup.newton import WIDTH, Hikers
+from tmmcm.warmup.search import Trail
+from tmmcm.warmup.valleys import squared_distances
 
-NUM_HEADS = 16
+_NUM_HEADS = _NUM_EARLY = 8
+_EARLY = 0.1  # Of the search's steps. Before that, most members fit nothing at all.
 _MOST_POINTS = 1536  # Every two are compared.
 _NEIGHBOUR = 3  # The one whose distance shows the scale about a head.
-_WIDTH = 0.5  # Of that scale, for a climb to begin with.
+_HEAD_WIDTH = 0.3  # Of that scale.
 
 
 def _departures(key: AnyArray, trail: Trail) -> tuple[AnyArray, AnyArray]:
@@ -31,40 +29,27 @@ def _departures(key: AnyArray, trail: Trail) -> tuple[AnyArray, AnyArray]:
     order = xp.argsort(-heights)
     chosen, heights = chosen[order], heights[order]
     heights = xp.where(heights == xp.roll(heights, 1), -np.inf, heights)
-    count = xp.size_hint(xp.maximum((heights > -np.inf).sum(), NUM_HEADS), len(heights))
+    count = xp.size_hint(xp.maximum((heights > -np.inf).sum(), _NUM_HEADS), len(heights))
     kept = xp.argsort(-heights, stable=True)[:count]
     return trail.columns[:, chosen[kept]], heights[kept]
 
 
-def find_strays(
-    run: Runner, key: AnyArray, plan: Plan, base: Base, trail: Trail, record: Record
-) -> tuple[Gaussian, AnyArray, Record]:
-    """Small Gaussians about the heads, stacked, and which are worth a climb."""
+def _heads(key: AnyArray, trail: Trail, units: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """Columns, and the scale about each in these `units`: 0 for one that only fills the array."""
     xp, (points, heights) = namespace(key), _departures(key, trail)
-    units, exists = trail.points[0].std(axis=1) + 1e-30, heights > -np.inf
-    squares = xp.where(exists, valleys.squared_distances(points / units[:, None]), np.inf)
+    exists = heights > -np.inf
+    squares = xp.where(exists, squared_distances(points / units[:, None]), np.inf)
     to_higher = xp.where(xp.tri(len(heights), k=-1, dtype=bool), squares, np.inf)
     num_lower = (squares < to_higher.min(axis=1)[:, None]).sum(axis=1) * exists
-    heads = xp.argsort(-num_lower)[np.arange(plan.whole_batches(NUM_HEADS)) % len(heights)]
-    higher = xp.argmin(to_higher[heads], axis=1)
-    log_targets = heights + base.log_prob(base.box.locate(points))
+    heads = xp.argsort(-num_lower)[:_NUM_HEADS]
+    scales = xp.sqrt(xp.sort(squares[heads])[:, _NEIGHBOUR] / len(points))
+    return points[:, heads], xp.where(exists[heads] & xp.isfinite(scales), scales, 0)
 
-    def ask(*_: AnyArray) -> tuple[Located, None]:
-        is_new = exists[heads] & (heads > 0) & (np.arange(len(heads)) < len(heights))
-        return base.box.locate(valleys.between(points[:, heads], points[:, higher], is_new)), None
 
-    def tell(_: AnyArray, __: AnyArray, told: Told) -> tuple[AnyArray, AnyArray]:
-        is_apart = valleys.dips(told.log_targets, log_targets[heads], log_targets[higher])
-        return xp.ones((), bool), is_apart
-
-    def goes_on(state: tuple[AnyArray, AnyArray], seen: Record) -> AnyArray:
-        return ~state[0] & (seen.spent + len(valleys.WAYS) * len(heads) <= plan.thorough_limit)
-
-    untested = xp.zeros((), bool), xp.zeros(len(heads), bool)
-    (_, is_apart), record = run(Stage("strays", goes_on, ask, tell), untested, key, record)
-    # The highest point has none higher to be apart from.
-    is_worthy = (is_apart | (heads == 0)) & exists[heads]
-    scales = xp.sqrt(xp.sort(squares[heads])[:, _NEIGHBOUR] / plan.dimension)
-    seeds = Gaussian(points[:, heads].T, _WIDTH * scales[:, None, None] * xp.diag(units))
-    is_worthy &= xp.isfinite(scales) & (scales > 0)
-    return *entry((seeds, is_worthy), slice(NUM_HEADS)), record
+def find_strays(key: AnyArray, trail: Trail) -> Hikers:
+    xp, units = namespace(key), trail.points[0].std(axis=1) + 1e-30
+    heads, scales = _heads(key, trail, units)
+    early = trail.points[int(_EARLY * len(trail.points)), :, :_NUM_EARLY]
+    widths = xp.append(_HEAD_WIDTH * scales, xp.zeros(early.shape[1]) + WIDTH)
+    points = xp.concatenate([heads, early], axis=1).T
+    return Hikers.near(key, points, widths[:, None, None] * xp.diag(units), widths > 0)

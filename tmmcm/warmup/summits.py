@@ -72,7 +72,12 @@ def with_summit(summits: Summit, new: Summit) -> Summit:
     is_dropped = xp.tabulate(covered_by, MAX_SUMMITS).any(axis=0)
     is_dropped |= both.log_mass < both.log_mass[0] - _NEGLIGIBLE
     both = both._replace(log_mass=xp.where(is_dropped, -np.inf, both.log_mass))
-    return entry(both, xp.argsort(-both.log_mass, stable=True)[:MAX_SUMMITS])
+    both = entry(both, xp.argsort(-both.log_mass, stable=True))
+    # If there is no room, one of the many on a ridge makes way for a mode.
+    places, is_alone = xp.arange(MAX_SUMMITS + 1), is_isolated(both)
+    makes_way = is_heavy(both)[-1] & ~is_alone.all()
+    spare = xp.where(makes_way, (places * ~is_alone).max(), MAX_SUMMITS)
+    return entry(both, places[:-1] + (places[:-1] >= spare))
 
 
 def no_summits(like: Gaussian, count: int = MAX_SUMMITS) -> Summit:
@@ -96,33 +101,59 @@ def is_original(summits: Summit) -> AnyArray:
     return (masses != xp.roll(masses, 1)) | (masses <= -1e30) | (np.arange(len(masses)) == 0)
 
 
+def _gaps(summits: Summit, means: AnyArray, scales: AnyArray) -> AnyArray:
+    """(row, summit): how far the most telling parameter sets the two apart."""
+    own = summits.gaussian
+    return (abs(means[:, None] - own.mean) / (scales[:, None] + own.scales)).max(axis=-1)
+
+
+def remoteness(summits: Summit, points: AnyArray) -> AnyArray:
+    """For each column, its gap from the nearest heavy summit."""
+    gaps = _gaps(summits, points.T, 0 * points.T)
+    return namespace(gaps).where(is_heavy(summits), gaps, np.inf).min(axis=1)
+
+
 def _is_near(summits: Summit, others: Summit) -> AnyArray:
     """(summit, other): whether the other exists, and no parameter sets the two far apart."""
-    one, other = summits.gaussian, others.gaussian
-    gaps = abs(one.mean[:, None] - other.mean) / (one.scales[:, None] + other.scales)
-    return (gaps.max(axis=-1) < _APART) & (others.log_mass > -np.inf)
+    gaps = _gaps(others, summits.gaussian.mean, summits.gaussian.scales)
+    return (gaps < _APART) & (others.log_mass > -np.inf)
 
 
 def is_isolated(summits: Summit) -> AnyArray:
     """Whether each is near no heavier one."""
-    is_near = _is_near(summits, summits) & np.tri(MAX_SUMMITS, k=-1, dtype=bool)
+    is_near = _is_near(summits, summits) & np.tri(len(summits.log_mass), k=-1, dtype=bool)
     return ~is_near.any(axis=1) & (summits.log_mass > -np.inf)
 
 
 def num_modes(summits: Summit) -> AnyArray:
-    """The heavy, isolated ones; or `MAX_SUMMITS`, if there may have been no room for some. Mirror
+    """The heavy, isolated ones; or `MAX_SUMMITS`, if there are several and no room for more. Mirror
     images are no sign of more modes, and count only if they have left no room to tell."""
     xp, masses = namespace(summits.log_mass), summits.log_mass
     count = (is_heavy(summits) & is_isolated(summits) & is_original(summits)).sum()
     num_copies = 1 + (~is_original(summits) & (masses == masses[0])).sum()
-    with_images = xp.where(num_copies > 1, xp.minimum(count * num_copies, MAX_SUMMITS), MAX_SUMMITS)
-    count = xp.where(is_heavy(summits).all(), with_images, count)
+    if_full = xp.where(count >= SEVERAL_MODES, MAX_SUMMITS, count)
+    if_full = xp.where(num_copies > 1, xp.minimum(count * num_copies, MAX_SUMMITS), if_full)
+    count = xp.where(is_heavy(summits).all(), if_full, count)
     return xp.where(is_isolated(summits).all(), MAX_SUMMITS, count)
 
 
 def has_new_mode(summits: Summit, earlier: Summit) -> AnyArray:
     is_known = (_is_near(summits, earlier) & is_heavy(earlier)).any(axis=1)
     return (is_heavy(summits) & ~is_known).any()
+
+
+def squared_radii(summits: Summit, points: AnyArray) -> AnyArray:
+    """(summit, point)"""
+    return namespace(points).tabulate(
+        lambda index: squared_norms(entry(summits.gaussian, index).whiten(points)),
+        len(summits.log_mass),
+    )
+
+
+def nearest(summits: Summit, points: AnyArray) -> Summit:
+    """The heavy summit, for each column."""
+    xp, radii = namespace(points), squared_radii(summits, points)
+    return entry(summits, xp.argmin(xp.where(is_heavy(summits)[:, None], radii, np.inf), axis=0))
 
 
 def owners(summits: Summit, points: AnyArray) -> AnyArray:

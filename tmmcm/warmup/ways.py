@@ -78,8 +78,7 @@ def _try(plan: Plan, box: Box, parents: AnyArray, places: AnyArray) -> tuple[Sta
     positions, size = xp.where(are_repeats(positions), np.nan, positions), num_ways * count
 
     def ask(*_: AnyArray) -> tuple[Located, None]:
-        filling = xp.zeros((dimension, -size % plan.batch_size)) + np.nan
-        return box.place(xp.concatenate([positions, filling], axis=1)), None
+        return box.place(plan.filled(positions)), None
 
     def tell(_: AnyArray, state: _Tried, told: Told) -> _Tried:
         best = told.log_targets[:size].reshape(-1, count).argmax(axis=1)

@@ -1,0 +1,56 @@
+"""Pull one parameter far from the heaviest summit, let the others make up for it, and let go.
+
+Most such hikes come back. But where a model has a second fit, as when two rates can trade places,
+some have crossed the valley to it. That needs no knowledge of how the two fits are related.
+"""
+
+import numpy as np
+
+from tmmcm.arrays import entry, namespace
+from tmmcm.types import AnyArray
+from tmmcm.warmup.hikes import hike_to_summits
+from tmmcm.warmup.newton import WIDTH, Hikers, Route, hike
+from tmmcm.warmup.plan import Plan
+from tmmcm.warmup.search import Base
+from tmmcm.warmup.stage import Record, Runner
+from tmmcm.warmup.summits import Summit, owners
+
+_NUM_PULLS = 16
+_DISTANCES = np.array([-1, -0.5, 0.5, 1])  # In standard deviations of the box or prior.
+_LEAST_TIE = 1.3  # A parameter's spread, over what the others leave of it.
+_HELD_STEPS = 8
+_LEAST_STEPS = 16  # In all, for which there must be room.
+_BACK = 0.25  # Of its distance, within which a hike has come back.
+
+
+def _shifts(key: AnyArray, base: Base, summits: Summit, scales: AnyArray) -> AnyArray:
+    """Rows that each move one parameter, or none. Only tied parameters can make up for each other,
+    so the more tightly tied are the likelier."""
+    xp, top = namespace(key), entry(summits.gaussian, 0)
+    shifts = np.kron(_DISTANCES[:, None], np.eye(len(scales))) * scales
+    ties = xp.tile(top.scales * xp.linalg.norm(top.as_map().whiten, axis=0), len(_DISTANCES))
+    points = (top.mean + shifts).T
+    is_worthy = (ties > _LEAST_TIE) & base.box.locate(points).is_inside
+    is_worthy &= base.spans(points, top.mean) & ~owners(summits, points).any(axis=0)
+    order = xp.shuffled(key, xp.where(is_worthy, xp.log(xp.log(ties)), -np.inf))
+    return xp.where(is_worthy[:, None], shifts, 0)[order[:_NUM_PULLS]]
+
+
+def pull(
+    run: Runner, key: AnyArray, plan: Plan, base: Base, summits: Summit, record: Record
+) -> tuple[Summit, Record]:
+    """The `summits`, and those that the pulls lead to."""
+    xp, mean, scales = namespace(key), summits.gaussian.mean[0], base.scales(key)
+    shifts, factor = _shifts(key, base, summits, scales), WIDTH * xp.diag(scales)
+    cost = _LEAST_STEPS * shifts.any(axis=1).sum() * (1 + plan.dimension)
+    is_due = shifts.any(axis=1) & (record.spent + cost <= plan.searching_limit)
+
+    def is_out(hikers: Hikers) -> AnyArray:
+        is_far = ((hikers.point - mean) * shifts).sum(axis=1) > _BACK * (shifts**2).sum(axis=1)
+        return is_far & ~owners(summits, hikers.point.T).any(axis=0)
+
+    route = Route("pulls", plan.searching_limit, summits.height[0], is_out)
+    held = Hikers.near(key, mean + shifts, (shifts == 0)[:, None] * factor, is_due)
+    held, record = hike(run, key, plan, base.box, route, held, _HELD_STEPS, record)
+    free = Hikers.near(key, held.point, xp.copies(factor, len(shifts)), is_due)
+    return hike_to_summits(run, key, plan, base, route, free, summits, record)
