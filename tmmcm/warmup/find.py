@@ -17,10 +17,10 @@ from tmmcm.warmup.climb import climb
 from tmmcm.warmup.mirrors import Mirrors, find_mirrors
 from tmmcm.warmup.peak import find_peak
 from tmmcm.warmup.plan import MAX_SEARCHES, Plan
-from tmmcm.warmup.probe import probe
 from tmmcm.warmup.pulls import pull
 from tmmcm.warmup.search import Base, Population, flood, search
 from tmmcm.warmup.stage import Record, Runner
+from tmmcm.warmup.strays import follow_strays
 from tmmcm.warmup.summits import (
     HEAVY,
     MAX_SUMMITS,
@@ -139,10 +139,10 @@ def _search_until_confirmed(
         log_mass = xp.maximum(summit.log_mass, population.trail.log_evidence)
         is_hopeful = log_mass > found.summits.log_mass[0] - cover.HOPELESS
         is_first = number == 0
-        scatters = is_first | ~is_known
+        limit = xp.where(is_first, plan.searching_limit, plan.thorough_limit)
         summits, record = xp.when(
-            is_hopeful & (scatters | before.may_lack_modes),
-            lambda state: probe(run, keys[3], plan, base, population, scatters, is_first, *state),
+            is_hopeful & (is_first | ~is_known | before.may_lack_modes),
+            lambda state: follow_strays(run, keys[3], plan, base, population.trail, limit, *state),
             (found.summits, record),
         )
         is_new, masses = has_new_mode(summits, before.summits), found.testimony.search_masses

@@ -13,7 +13,6 @@ from tmmcm.warmup.stage import Record, Runner
 from tmmcm.warmup.summits import Summit, is_heavy, is_isolated, owners, remoteness
 from tmmcm.warmup.trials import LIGHTEST, are_apart, try_out
 
-_STEPS = 30, 2  # A fixed number, and so many for each dimension.
 _HIGHER = 5.0  # Nats above every summit, from which no valley is needed to show a better fit.
 _REMOTE = 4.0  # Nats of height that an end may lack, for lying e times as far from known mass.
 _WIDTHS = 1e-5, 0.5  # Of the box or prior, for a climb to begin with.
@@ -43,8 +42,7 @@ def hike_to_summits(
 ) -> tuple[Summit, Record]:
     """The `known` summits, and the new ones."""
     xp, box, credit = namespace(key), base.box, _CREDIT * plan.climb_size
-    num_steps = _STEPS[0] + _STEPS[1] * plan.dimension
-    ends, record = hike(run, key, plan, box, route, hikers, num_steps, record)
+    ends, record = hike(run, key, plan, box, route, hikers, plan.hike_steps, record)
     usual = xp.where(is_heavy(known), known.height, np.inf).min() - plan.dimension / 2
     is_high = route.is_open(ends) & (ends.log_target > usual - LIGHTEST)
     is_high &= ~owners(known, ends.point.T).any(axis=0)

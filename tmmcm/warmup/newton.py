@@ -45,7 +45,7 @@ class Route(NamedTuple):
     """The terms of a hike."""
 
     name: str
-    limit: float  # On the count of evaluations.
+    limit: AnyArray  # On the count of evaluations.
     ceiling: AnyArray  # About the highest log target that is known.
     is_open: Callable[[Hikers], AnyArray] = lambda _: True  # Which of them may go on.
 

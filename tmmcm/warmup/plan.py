@@ -18,12 +18,14 @@ MAX_SEARCHES = 2
 # to hold a small mode in any dimension. Easy posteriors lose all of it, and hard ones need it.
 _SEARCH_COST = (1000, 520)
 _MOST_FOR_SEARCH = 0.3  # Of a warm-up that may grow.
-_PROBE_SHARE = 0.55  # Of a search's cost, like the next.
-_FLOOD_SHARE = 0.3
+_FLOOD_SHARE = 0.3  # Of a search's cost.
+_HIKE_STEPS = 30, 2  # At most: a fixed number, and so many for each dimension.
+_USUAL_HIKE = 0.6  # Of those. At that rate, the hikers after a search cost as much as it does.
+_HIKERS = 3, 24
 _FINDING_SHARE = 0.85  # Of warm-up, at most: nothing can be learned until the mass is found.
 _FIXED_SEARCH_SHARE = 0.5  # Of a warm-up that cannot grow to make up for what searching has cost.
-_MOST_FOR_FIXED_SEARCH = 0.35 * _FIXED_SEARCH_SHARE  # A probe and a flood must fit beside it.
-_THOROUGH_SHARE = 0.65  # Of warm-up, for strays and later searches. Hard shapes need the rest.
+_MOST_FOR_FIXED_SEARCH = 0.35 * _FIXED_SEARCH_SHARE  # Hikes and a flood must fit beside it.
+_THOROUGH_SHARE = 0.65  # Of warm-up, for later searches. Hard shapes need the rest.
 _ROUND_SHARE = 1 / 72  # Of the run. Small rounds use evaluations best, and large ones save refits.
 _MOST_FOR_SURROGATE = 32  # Dimensions, past which it seldom learns more than the map.
 _MOST_RECORDED = 200_000
@@ -75,8 +77,13 @@ class Plan(NamedTuple):
         return self.searches * min(wanted * (self.total / self.usual) ** 0.25, most)
 
     @property
-    def probe_allowance(self) -> float:
-        return _PROBE_SHARE * self.search_allowance
+    def hike_steps(self) -> int:
+        return _HIKE_STEPS[0] + _HIKE_STEPS[1] * self.dimension
+
+    @property
+    def num_hikers(self) -> int:
+        each = _USUAL_HIKE * self.hike_steps * (1 + self.dimension)
+        return int(np.clip(self.search_allowance / each, *_HIKERS))
 
     @property
     def flood_allowance(self) -> float:
@@ -97,12 +104,12 @@ class Plan(NamedTuple):
 
     @property
     def searching_limit(self) -> float:
-        """For a second search, the climbs after the first probe, and the arms."""
+        """For a second search, the first one's strays, the pulls and the arms."""
         return _FIXED_SEARCH_SHARE * self.most if self.is_fixed else self.finding_limit
 
     @property
     def thorough_limit(self) -> float:
-        """For the climbs from strays and after later probes, and for searches after the second."""
+        """For searches after the second, and for the strays of any but the first."""
         return min(_THOROUGH_SHARE * self.most, self.searching_limit)
 
     @property

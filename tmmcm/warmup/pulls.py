@@ -15,7 +15,7 @@ from tmmcm.warmup.search import Base
 from tmmcm.warmup.stage import Record, Runner
 from tmmcm.warmup.summits import Summit, owners
 
-_NUM_PULLS = 16
+_MOST_PULLS = 16
 _DISTANCES = np.array([-1, -0.5, 0.5, 1])  # In standard deviations of the box or prior.
 _LEAST_TIE = 1.3  # A parameter's spread, over what the others leave of it.
 _HELD_STEPS = 8
@@ -24,8 +24,8 @@ _BACK = 0.25  # Of its distance, within which a hike has come back.
 
 
 def _shifts(key: AnyArray, base: Base, summits: Summit, scales: AnyArray) -> AnyArray:
-    """Rows that each move one parameter, or none. Only tied parameters can make up for each other,
-    so the more tightly tied are the likelier."""
+    """Rows that each move one parameter, and then those that move none. Only tied parameters can
+    make up for each other, so the more tightly tied tend to come first."""
     xp, top = namespace(key), entry(summits.gaussian, 0)
     shifts = np.kron(_DISTANCES[:, None], np.eye(len(scales))) * scales
     ties = xp.tile(top.scales * xp.linalg.norm(top.as_map().whiten, axis=0), len(_DISTANCES))
@@ -33,7 +33,7 @@ def _shifts(key: AnyArray, base: Base, summits: Summit, scales: AnyArray) -> Any
     is_worthy = (ties > _LEAST_TIE) & base.box.locate(points).is_inside
     is_worthy &= base.spans(points, top.mean) & ~owners(summits, points).any(axis=0)
     order = xp.shuffled(key, xp.where(is_worthy, xp.log(xp.log(ties)), -np.inf))
-    return xp.where(is_worthy[:, None], shifts, 0)[order[:_NUM_PULLS]]
+    return xp.where(is_worthy[:, None], shifts, 0)[order]
 
 
 def pull(
@@ -42,6 +42,7 @@ def pull(
     """The `summits`, and those that the pulls lead to."""
     xp, mean, scales = namespace(key), summits.gaussian.mean[0], base.scales(key)
     shifts, factor = _shifts(key, base, summits, scales), WIDTH * xp.diag(scales)
+    shifts = shifts[: min(plan.num_hikers, _MOST_PULLS)]
     cost = _LEAST_STEPS * shifts.any(axis=1).sum() * (1 + plan.dimension)
     is_due = shifts.any(axis=1) & (record.spent + cost <= plan.searching_limit)
 
