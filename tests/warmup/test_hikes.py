@@ -17,7 +17,8 @@ from tmmcm.warmup.hikes import hike_to_summits
 from tmmcm.warmup.newton import Hikers, Route, hike
 from tmmcm.warmup.plan import Plan
 from tmmcm.warmup.pulls import pull
-from tmmcm.warmup.search import Base
+from tmmcm.warmup.search import Base, Trail
+from tmmcm.warmup.strays import follow_strays
 from tmmcm.warmup.summits import Summit
 
 PLAN = Plan(3, 16, 1e5, 7e4, searches=True)
@@ -100,6 +101,24 @@ def test_a_better_fit_counts_though_a_plain_covers_it_and_no_valley_parts_them()
     means, masses, _ = summits_after(logdensity, summit_at([0, 0, 0], -40, 3), from_starts)
     np.testing.assert_allclose(means, [[1, 1, 1]], atol=0.3)
     np.testing.assert_allclose(masses, 0, atol=0.5)
+
+
+def test_an_early_member_leads_to_a_mode_that_the_search_lost():
+    modes, rng = np.array([[-4.0, 0, 0], [4, 0, 0]]), np.random.default_rng(0)
+    points = modes[0, :, None] + 0.1 * rng.normal(size=(30, 3, 40))
+    points[:5] = rng.uniform(-9, 9, (5, 3, 40))
+
+    def logdensity(x):
+        return jax.nn.logsumexp(norm.logpdf(x, modes, 0.1).sum(axis=1))
+
+    heights = np.asarray(jax.vmap(jax.vmap(logdensity, 1))(points))
+    trail = Trail(points, heights, np.where(np.arange(30)[:, None] > 5, 0 * heights, -np.inf))
+
+    def go(run, key, plan, base, known, record):
+        return follow_strays(run, key, plan, base, trail, np.inf, known, record)
+
+    means, _, _ = summits_after(logdensity, summit_at(modes[0], sds=0.1), go)
+    np.testing.assert_allclose(means[np.argsort(means[:, 0])], modes, atol=0.1)
 
 
 TIMES = np.geomspace(0.05, 20, 16)
