@@ -24,6 +24,11 @@ def test_every_mode_holds_an_exact_fit_within_the_bounds(name):
     assert shares.all()
 
 
+@pytest.mark.parametrize("seed", [5, 6, 9])
+def test_a_run_has_both_fits_of_two_pools_where_the_search_alone_has_one(seed):
+    assert min(symmetries.measure("oral-two-pools", seed, None)["shares"]) > 0.2
+
+
 def test_the_table_counts_runs_that_lack_a_mode_by_what_they_said(tmp_path):
     said = [(True, None, 0.4), (True, None, 0.0), (True, "near", 0.01), (False, None, 0.0)]
     for seed, (converged, caveat, share) in enumerate(said):

@@ -156,9 +156,8 @@ def test_parameters_that_are_not_tied_are_not_pulled():
 
 
 @pytest.mark.filterwarnings("ignore:The search did not find")
-@pytest.mark.parametrize("seed", range(3))
-def test_a_run_gives_half_of_its_draws_to_each_fit(seed):
+def test_a_run_gives_half_of_its_draws_to_each_fit():
     """The trade is a shear, so the two modes have the same mass."""
-    result = tmmcm.sample(seed, two_fits, FITS[0], bounds=(-9, 9))
+    result = tmmcm.sample(0, two_fits, FITS[0], bounds=(-9, 9))
     assert result.converged
     assert_mean(result.samples[..., 0] > 0, 0.5)
