@@ -85,7 +85,7 @@ def _after(hikers: Hikers, log_targets: AnyArray, ceiling: AnyArray) -> Hikers:
     least = xp.where(has_stepped, xp.fmin(least, _REBUFF * length), 1)
     bend = xp.maximum(dot(change, step), least)
     change = change + (bend - dot(change, step)) / length * step
-    # The product form of the update (Brodlie, Gourlay and Greenstadt, 1973).
+    # The product form of the update, which needs no new factorisation.
     turn = (xp.sqrt(bend / length) * step - change) / bend
     slope = xp.where(moves, slope, hikers.slope)
     slope, shift = slope + dot(slope, step) * turn, hikers.factor @ step[..., None]
