@@ -23,6 +23,11 @@ class Gaussian:
         return namespace(self.factor).linalg.norm(self.factor, axis=-1)
 
     @property
+    def ties(self) -> AnyArray:
+        """Each coordinate's spread, over what the others leave of it."""
+        return self.scales * namespace(self.factor).linalg.norm(self._inverse_factor(), axis=0)
+
+    @property
     def log_volume(self) -> AnyArray:
         return namespace(self.factor).linalg.slogdet(self.factor)[1]
 

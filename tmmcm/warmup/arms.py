@@ -49,7 +49,7 @@ def _behind_fence(
         upper=xp.where(is_own & ~is_up, fence, box.upper),
     )
     to_fence = abs(point - box.place(xp.zeros((plan.dimension, 1)) + fence).points[:, 0])
-    given_others = 1 / xp.linalg.norm(top.gaussian.as_map().whiten, axis=0)
+    given_others = top.gaussian.scales / top.gaussian.ties
     widths = xp.minimum(_WIDTH * given_others, around(box, point, _MOST_WIDTH).scales)
     widths = xp.where(is_own, xp.fmax(to_fence / 2, widths), widths)
     return fenced, Summit.unweighed(Gaussian(point, xp.diag(widths)))

@@ -32,6 +32,7 @@ from tmmcm.warmup.summits import (
     has_new_mode,
     no_summits,
     num_modes,
+    only,
     outweighs,
     owners,
     tower,
@@ -101,7 +102,7 @@ def _finish(
     limit = xp.minimum(record.spent + plan.search_allowance, plan.finding_limit)
     # A summit that the population has outdone is no place to stop, however much it covers.
     is_outdone = summits.log_mass[0] < trail.log_evidence - SAME_MASS
-    known = summits._replace(log_mass=xp.where(is_outdone, -np.inf, summits.log_mass))
+    known = only(summits, ~is_outdone)
     ascent, record = run(*climb(plan, base.box, gaussian, limit, known), key, record)
     log_mass = xp.where(is_fitted, xp.maximum(ascent.summit.log_mass, -1e30), -1e30)
     is_owner = owners(summits, ascent.summit.gaussian.mean[:, None])[:, 0]

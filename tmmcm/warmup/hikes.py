@@ -10,10 +10,9 @@ from tmmcm.warmup.newton import Hikers, Route, hike
 from tmmcm.warmup.plan import Plan
 from tmmcm.warmup.search import Base
 from tmmcm.warmup.stage import Record, Runner
-from tmmcm.warmup.summits import Summit, is_heavy, is_isolated, owners, remoteness
+from tmmcm.warmup.summits import Summit, is_heavy, is_isolated, only, owners, remoteness, tops_all
 from tmmcm.warmup.trials import LIGHTEST, are_apart, try_out
 
-_HIGHER = 5.0  # Nats above every summit, from which no valley is needed to show a better fit.
 _REMOTE = 4.0  # Nats of height that an end may lack, for lying e times as far from known mass.
 _WIDTHS = 1e-5, 0.5  # Of the box or prior, for a climb to begin with.
 _CREDIT = 16  # Steps of a climb, and as many again for each isolated find: a ridge has many.
@@ -24,10 +23,6 @@ def _shape(end: Hikers, scales: AnyArray) -> Summit:
     xp = namespace(scales)
     axes, widths, _ = xp.linalg.svd(end.factor / scales[:, None])
     return Summit.unweighed(Gaussian(end.point, scales[:, None] * axes * xp.clip(widths, *_WIDTHS)))
-
-
-def _towers(ends: Hikers, summits: Summit) -> AnyArray:
-    return ends.log_target > summits.height.max() + _HIGHER
 
 
 def hike_to_summits(
@@ -48,16 +43,17 @@ def hike_to_summits(
     is_high &= ~owners(known, ends.point.T).any(axis=0)
     high = ends.point.T, xp.where(is_high, ends.log_target, -np.inf)
     is_apart, record = are_apart(run, key, route.name, plan, box, high, known, record)
-    is_lead = is_apart | _towers(ends, known)
+    is_lead = is_apart | tops_all(known, ends.log_target)
     # A bent ridge has valleys between its own points, so remote ends go first.
     promises = ends.log_target + _REMOTE * xp.log(remoteness(known, ends.point.T))
-    order = xp.argsort(-xp.where(is_lead, promises, -np.inf))
+    order, scales = xp.argsort(-xp.where(is_lead, promises, -np.inf)), base.scales(key)
 
     def climb_next(rank: AnyArray, state: tuple) -> tuple[Summit, AnyArray, Record]:
         (before, allowed, record), end = state, entry(ends, order[rank])
-        guess, limit = _shape(end, base.scales(key)), xp.minimum(allowed, route.limit)
+        guess, limit = _shape(end, scales), xp.minimum(allowed, route.limit)
+        stops = only(before, ~tops_all(before, end.log_target))
         summits, has_found, record = try_out(
-            run, key, route.name, plan, box, guess, limit, before, record, _towers(end, before)
+            run, key, route.name, plan, box, guess, limit, before, record, stops
         )
         pays = has_found & (is_isolated(summits).sum() > is_isolated(before).sum())
         return summits, allowed + pays * credit, record

@@ -50,23 +50,18 @@ class Route(NamedTuple):
     is_open: Callable[[Hikers], AnyArray] = lambda _: True  # Which of them may go on.
 
 
-def _steps(hikers: Hikers) -> AnyArray:
-    xp = namespace(hikers.slope)
-    return hikers.slope / xp.maximum(xp.linalg.norm(hikers.slope, axis=1) / _LONGEST, 1)[:, None]
-
-
-def _stencils(hikers: Hikers) -> AnyArray:
+def _stencils(hikers: Hikers, step: AnyArray) -> AnyArray:
     """(hiker, dimension, 1 + dimension): the next point and its neighbours; or NaN."""
     xp, factor = namespace(hikers.point), hikers.factor
-    centre = hikers.point[..., None] + factor @ _steps(hikers)[..., None]
+    centre = hikers.point[..., None] + factor @ step[..., None]
     neighbours = xp.where(factor.any(axis=1)[:, None], centre + _DIFFERENCE * factor, np.nan)
     stencils = xp.concatenate([centre, neighbours], axis=2)
     return xp.where(hikers.is_active[:, None, None], stencils, np.nan)
 
 
-def _after(hikers: Hikers, log_targets: AnyArray, ceiling: AnyArray) -> Hikers:
+def _after(hikers: Hikers, step: AnyArray, log_targets: AnyArray, ceiling: AnyArray) -> Hikers:
     """`log_targets` are (hiker, 1 + dimension)."""
-    xp, step = namespace(log_targets), _steps(hikers)
+    xp = namespace(log_targets)
 
     def softened(values: AnyArray) -> AnyArray:
         return _SOFT * xp.arcsinh((values - ceiling) / _SOFT)
@@ -115,12 +110,15 @@ def hike(
         cost = state[0].is_active.sum() * (1 + dimension)
         return (cost > 0) & (state[1] < num_steps) & (record.spent + cost <= route.limit)
 
-    def ask(_: AnyArray, state: tuple[Hikers, AnyArray]) -> tuple[Located, None]:
-        columns = xp.moveaxis(_stencils(state[0]), 0, 1).reshape(dimension, size)
-        return box.locate(plan.filled(columns)), None
+    def ask(_: AnyArray, state: tuple[Hikers, AnyArray]) -> tuple[Located, AnyArray]:
+        slope = state[0].slope
+        step = slope / xp.maximum(xp.linalg.norm(slope, axis=1) / _LONGEST, 1)[:, None]
+        columns = xp.moveaxis(_stencils(state[0], step), 0, 1).reshape(dimension, size)
+        return box.locate(plan.filled(columns)), step
 
     def tell(_: AnyArray, state: tuple[Hikers, AnyArray], told: Told) -> tuple[Hikers, AnyArray]:
-        hikers = _after(state[0], told.log_targets[:size].reshape(count, -1), route.ceiling)
+        log_targets = told.log_targets[:size].reshape(count, -1)
+        hikers = _after(state[0], told.note, log_targets, route.ceiling)
         return hikers._replace(is_active=hikers.is_active & route.is_open(hikers)), state[1] + 1
 
     start = hikers, xp.zeros((), int)

@@ -15,7 +15,7 @@ from tmmcm.types import AnyArray
 from tmmcm.warmup.climb import Ascent, climb
 from tmmcm.warmup.plan import Plan
 from tmmcm.warmup.stage import Highest, Record, Runner, Stage, Told
-from tmmcm.warmup.summits import Summit
+from tmmcm.warmup.summits import Summit, tops_all
 
 # Of the summit's. If they shrink faster, the centre cannot keep up, and too few draws are wide
 # enough to meet a peak that stands off to the side.
@@ -24,7 +24,6 @@ _SELECTED_SHARE = 0.2
 _ASIDE_EVERY = 3  # One draw in so many is about the best point of all.
 _LEAP = 1.0  # Nats. A step that gains so many is on the flank of something, and is taken again.
 _MOST_LEAPS = 6
-_TOWERING = 5.0  # Nats above every summit. A lower peak with mass is wide enough to be drawn.
 _FIRST_WIDTH = 0.5  # Of a round peak that would hold the summit's mass. A climb widens with ease.
 _MOST_SHRINKING = 8.0  # Nats of that width.
 _CLIMB_STEPS = 24
@@ -75,14 +74,13 @@ def find_peak(
     zoom_key, climb_key = xp.split_key(key)
     _, record = run(*_zoom(plan, box, top, record.highest), zoom_key, record)
     excess = record.highest.log_target - summits.height.max()
+    is_higher = tops_all(summits, record.highest.log_target)
     width = _FIRST_WIDTH * xp.exp(-xp.clip(excess / plan.dimension, 0, _MOST_SHRINKING))
     limit = xp.minimum(record.spent + _CLIMB_STEPS * plan.climb_size, plan.finding_limit)
     stage, start = climb(plan, box, Gaussian(record.highest.point, width * top.factor), limit)
 
     def is_apart(ascent: Ascent) -> AnyArray:
-        return (excess > _TOWERING) & (
-            ascent.summit.gaussian.log_volume < top.log_volume - _NARROWER
-        )
+        return is_higher & (ascent.summit.gaussian.log_volume < top.log_volume - _NARROWER)
 
     own = stage._replace(goes_on=lambda state, seen: stage.goes_on(state, seen) & is_apart(state))
     ascent, record = run(own, start, climb_key, record)

@@ -17,7 +17,7 @@ from tmmcm.warmup.summits import Summit, owners
 
 _MOST_PULLS = 16
 _DISTANCES = np.array([-1, -0.5, 0.5, 1])  # In standard deviations of the box or prior.
-_LEAST_TIE = 1.3  # A parameter's spread, over what the others leave of it.
+_LEAST_TIE = 1.3
 _HELD_STEPS = 8
 _LEAST_STEPS = 16  # In all, for which there must be room.
 _BACK = 0.25  # Of its distance, within which a hike has come back.
@@ -28,7 +28,7 @@ def _shifts(key: AnyArray, base: Base, summits: Summit, scales: AnyArray) -> Any
     make up for each other, so the more tightly tied tend to come first."""
     xp, top = namespace(key), entry(summits.gaussian, 0)
     shifts = np.kron(_DISTANCES[:, None], np.eye(len(scales))) * scales
-    ties = xp.tile(top.scales * xp.linalg.norm(top.as_map().whiten, axis=0), len(_DISTANCES))
+    ties = xp.tile(top.ties, len(_DISTANCES))
     points = (top.mean + shifts).T
     is_worthy = (ties > _LEAST_TIE) & base.box.locate(points).is_inside
     is_worthy &= base.spans(points, top.mean) & ~owners(summits, points).any(axis=0)

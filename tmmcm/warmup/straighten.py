@@ -27,7 +27,7 @@ _SECANT = 0.5  # Standard deviations to each side, over which a slope is taken.
 def _on_ridges(box: Box, gaussian: Gaussian, scales: AnyArray) -> AnyArray:
     """Which parameters should have walls. None, if the logit bends no ridge enough to matter.
     The `gaussian` may be in any coordinates, but the `scales` are in those of `box`."""
-    ties = gaussian.scales * namespace(scales).linalg.norm(gaussian.as_map().whiten, axis=0)
+    ties = gaussian.ties
     is_tied = (ties > _TIED) & box.has_logit
     return is_tied & (is_tied & (ties * scales / 2 > _BENT)).any()
 

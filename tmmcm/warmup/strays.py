@@ -51,9 +51,8 @@ def _heads(key: AnyArray, trail: Trail, units: AnyArray, count: int) -> tuple[An
     return points[:, heads], xp.where(exists[heads] & xp.isfinite(scales), scales, 0)
 
 
-def _strays(key: AnyArray, trail: Trail, count: int) -> Hikers:
+def _strays(key: AnyArray, trail: Trail, units: AnyArray, count: int) -> Hikers:
     xp, (num_steps, _, members), third = namespace(key), trail.points.shape, count // 3
-    units = trail.points[0].std(axis=1) + 1e-30
     heads, scales = _heads(key, trail, units, count - 2 * third)
     shares = np.append(np.full(third, _EARLY), np.linspace(1, _EARLY, third, endpoint=False))
     others = trail.points[(shares * (num_steps - 1)).astype(int), :, np.arange(2 * third) % members]
@@ -73,5 +72,6 @@ def follow_strays(
     record: Record,
 ) -> tuple[Summit, Record]:
     """The `summits`, and those that the strays lead to."""
-    route, strays = Route("strays", limit, summits.height[0]), _strays(key, trail, plan.num_hikers)
+    route = Route("strays", limit, summits.height[0])
+    strays = _strays(key, trail, base.scales(key), plan.num_hikers)
     return hike_to_summits(run, key, plan, base, route, strays, summits, record)

@@ -14,6 +14,7 @@ SEVERAL_MODES = 3
 SAME_MASS = 5.0  # Nats by which two rough masses may differ and yet be of the same region.
 HEAVY = 4.0  # Nats below the heaviest summit, within which one counts as a mode.
 TOWERING = 12.0  # Nats of density above a summit, from which a point may belong to a better fit.
+_HIGHER = 5.0  # The same, above all. A lower peak that has mass is wide enough to be drawn.
 _APART = 4.5  # Standard deviations of each of two summits. Those on one ridge are mostly closer.
 _NEGLIGIBLE = 12.0  # Nats below the heaviest summit.
 _HIDDEN = 1.0  # Nats of mass for each dimension, which a climb on bent ridges may fail to see.
@@ -71,7 +72,7 @@ def with_summit(summits: Summit, new: Summit) -> Summit:
 
     is_dropped = xp.tabulate(covered_by, MAX_SUMMITS).any(axis=0)
     is_dropped |= both.log_mass < both.log_mass[0] - _NEGLIGIBLE
-    both = both._replace(log_mass=xp.where(is_dropped, -np.inf, both.log_mass))
+    both = only(both, ~is_dropped)
     both = entry(both, xp.argsort(-both.log_mass, stable=True))
     # If there is no room, one of the many on a ridge makes way for a mode.
     places, is_alone = xp.arange(MAX_SUMMITS + 1), is_isolated(both)
@@ -89,6 +90,15 @@ def tower(summits: Summit) -> AnyArray:
     sliver of a thin, bent ridge, so such a summit may well hold most of the mass."""
     tallest = namespace(summits.log_mass).argmax(summits.height)
     return tallest * entry(summits, tallest).towers_over(entry(summits, 0))
+
+
+def tops_all(summits: Summit, log_targets: AnyArray) -> AnyArray:
+    """By so much as to show a better fit, with no valley needed."""
+    return log_targets > summits.height.max() + _HIGHER
+
+
+def only(summits: Summit, is_kept: AnyArray) -> Summit:
+    return summits._replace(log_mass=namespace(is_kept).where(is_kept, summits.log_mass, -np.inf))
 
 
 def is_heavy(summits: Summit) -> AnyArray:
@@ -142,11 +152,11 @@ def has_new_mode(summits: Summit, earlier: Summit) -> AnyArray:
     return (is_heavy(summits) & ~is_known).any()
 
 
-def squared_radii(summits: Summit, points: AnyArray) -> AnyArray:
-    """(summit, point)"""
+def squared_radii(summits: Summit, points: AnyArray, count: int | None = None) -> AnyArray:
+    """(summit, point), for all summits or the first `count`."""
     return namespace(points).tabulate(
         lambda index: squared_norms(entry(summits.gaussian, index).whiten(points)),
-        len(summits.log_mass),
+        count or len(summits.log_mass),
     )
 
 
@@ -161,5 +171,5 @@ def owners(summits: Summit, points: AnyArray) -> AnyArray:
     others, which come last, may be left out."""
     xp, counts = namespace(points), is_heavy(summits)
     size = xp.size_hint(xp.maximum(counts.sum(), 1), MAX_SUMMITS)
-    is_covered = xp.tabulate(lambda i: covers(entry(summits.gaussian, i), points), size)
+    is_covered = squared_radii(summits, points, size) < covered_radius(len(points))
     return is_covered & counts[:size, None]

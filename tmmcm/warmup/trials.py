@@ -50,13 +50,12 @@ def try_out(
     limit: AnyArray,
     known: Summit,
     record: Record,
-    towers: AnyArray = False,
+    stops: Summit | None = None,
 ) -> tuple[Summit, AnyArray, Record]:
     """The `known` summits with what it has found, and whether that was worth the climb. A guess
-    that has a mass stands as it is, if the limit allows no step. One that `towers` over them all
-    goes on though a summit covers it."""
-    xp = namespace(key)
-    stops = known._replace(log_mass=xp.where(towers, -np.inf, known.log_mass))
+    that has a mass stands as it is, if the limit allows no step. It ends on reaching one of the
+    `stops`, which are all that are known unless given."""
+    xp, stops = namespace(key), known if stops is None else stops
     stage = _trial(name, *climb(plan, box, guess.gaussian, limit, stops), known.log_mass[0])
     (ascent, _), record = run(*stage, xp.fold_in(key, record.spent), record)
     summit = xp.choose(ascent.summit.log_mass > -np.inf, ascent.summit, guess)
