@@ -16,10 +16,10 @@ from tmmcm.types import AnyArray
 from tmmcm.warmup.climb import around
 from tmmcm.warmup.plan import Plan
 from tmmcm.warmup.search import Base
-from tmmcm.warmup.stage import Record, Runner, are_repeats, evaluate_once
+from tmmcm.warmup.stage import Record, Runner, evaluate_once
 from tmmcm.warmup.summits import MAX_SUMMITS, Summit, is_heavy, owners
 from tmmcm.warmup.symmetries import SAME, guesses
-from tmmcm.warmup.trials import are_apart, try_out
+from tmmcm.warmup.trials import are_apart, try_out, worth_trying
 
 _MOST_DROP = 10.0, 2.0  # Nats, and more for each dimension, which a climb may make up.
 _SLIGHT = 1.0  # Nats. An image that is so nearly as high needs no climb.
@@ -55,24 +55,16 @@ class _Leads(NamedTuple):
     misfits: AnyArray  # From the mean's own log density, with the bounds or without them.
 
 
-def _worth_trying(base: Base, own: Gaussian, known: Summit) -> AnyArray:
-    """The guesses as points, or NaN."""
-    xp, box = namespace(own.mean), base.box
-    images = box.place(guesses(box, own, own.mean)).points
-    is_idle = owners(known, images).any(axis=0) | are_repeats(images)
-    is_idle |= ~base.spans(images, own.mean)
-    return xp.where(is_idle, np.nan, images)
-
-
 def _leads(
     run: Runner, key: AnyArray, plan: Plan, base: Base, own: Summit, known: Summit, record: Record
 ) -> tuple[_Leads, Record]:
-    xp, box, images = namespace(key), base.box, _worth_trying(base, own.gaussian, known)
-    located = box.locate(xp.column_stack([images, own.gaussian.mean]))
+    xp, box, mean = namespace(key), base.box, own.gaussian.mean
+    images = worth_trying(base, guesses(box, own.gaussian, mean), mean, known)
+    located = box.locate(xp.column_stack([images, mean]))
     # An image's mean has been evaluated before, as a guess.
-    is_seen = (record.points == own.gaussian.mean).all(axis=1) & record.exists
+    is_seen = (record.points == mean).all(axis=1) & record.exists
     seen = xp.max(xp.where(is_seen, record.values, -np.inf), initial=-np.inf)
-    asked = xp.column_stack([images, xp.where(is_seen.any(), np.nan, own.gaussian.mean)])
+    asked = xp.column_stack([images, xp.where(is_seen.any(), np.nan, mean)])
     heights, record = evaluate_once(run, key, plan, "mirrors", asked, box, record)
     heights = xp.put(heights, -1, xp.maximum(heights[-1], seen + located.wall_log_dets[-1]))
     best, log_dets = xp.argsort(-heights[:-1])[:_LEADS], located.log_dets

@@ -9,6 +9,7 @@ import numpy as np
 from tmmcm.arrays import entry, namespace
 from tmmcm.types import AnyArray
 from tmmcm.warmup.hikes import hike_to_summits
+from tmmcm.warmup.hunches import hunches
 from tmmcm.warmup.newton import WIDTH, Hikers, Route, hike
 from tmmcm.warmup.plan import Plan
 from tmmcm.warmup.search import Base
@@ -46,12 +47,17 @@ def pull(
     cost = _LEAST_STEPS * shifts.any(axis=1).sum() * (1 + plan.dimension)
     is_due = shifts.any(axis=1) & (record.spent + cost <= plan.searching_limit)
 
-    def is_out(hikers: Hikers) -> AnyArray:
-        is_far = ((hikers.point - mean) * shifts).sum(axis=1) > _BACK * (shifts**2).sum(axis=1)
-        return is_far & ~owners(summits, hikers.point.T).any(axis=0)
+    def route(ways: AnyArray) -> Route:
+        def is_out(hikers: Hikers) -> AnyArray:
+            gone, way = (hikers.point - mean) / scales, ways / scales
+            is_far = (gone * way).sum(axis=1) > _BACK * (way**2).sum(axis=1)
+            return is_far & ~owners(summits, hikers.point.T).any(axis=0)
 
-    route = Route("pulls", plan.searching_limit, summits.height[0], is_out)
+        return Route("pulls", plan.searching_limit, summits.height[0], is_out)
+
     held = Hikers.near(key, mean + shifts, (shifts == 0)[:, None] * factor, is_due)
-    held, record = hike(run, key, plan, base.box, route, held, _HELD_STEPS, record)
-    free = Hikers.near(key, held.point, xp.copies(factor, len(shifts)), is_due)
-    return hike_to_summits(run, key, plan, base, route, free, summits, record)
+    held, record = hike(run, key, plan, base.box, route(shifts), held, _HELD_STEPS, record)
+    guessed, is_worthy, record = hunches(run, key, plan, base, summits, record)
+    points, ways = xp.concatenate([held.point, guessed]), xp.concatenate([shifts, guessed - mean])
+    free = Hikers.near(key, points, xp.copies(factor, len(points)), xp.append(is_due, is_worthy))
+    return hike_to_summits(run, key, plan, base, route(ways), free, summits, record)

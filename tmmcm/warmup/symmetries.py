@@ -18,6 +18,7 @@ from tmmcm.types import AnyArray
 SAME = 0.01  # Nats, for rounding and a solver's noise.
 _THOROUGH_UP_TO = 12  # Dimensions. Past it, trying the rarer layouts would cost too much.
 _THIRDS = 3  # For each pair of parameters.
+_INSIDE = 0.005  # Of an angle's range.
 _TURNS, _ROUGHLY = np.array([2 * np.pi, 360]), 0.01
 
 
@@ -53,13 +54,19 @@ def _swapped(box: Box, position: AnyArray) -> AnyArray:
     return xp.concatenate([images, reweighted], axis=1)
 
 
+def _are_angles(box: Box) -> AnyArray:
+    return (abs((box.upper - box.lower)[:, None] / _TURNS - 1) < _ROUGHLY).any(axis=1)
+
+
 def _reversed(box: Box, position: AnyArray) -> AnyArray:
     """One sign or two, where an angle goes half way round instead. And each parameter from the
     other end of its range, where an angle's mode goes on if a bound has cut it."""
     xp, rows, width = namespace(position), np.arange(len(position))[:, None], box.upper - box.lower
-    is_angle = (abs(width[:, None] / _TURNS - 1) < _ROUGHLY).any(axis=1)
     turned = box.lower + (position - box.lower + width / 2) % width
-    opposite, across = xp.where(is_angle, turned, -position), box.lower + box.upper - position
+    opposite, across = (
+        xp.where(_are_angles(box), turned, -position),
+        box.lower + box.upper - position,
+    )
     first, second = np.triu_indices(len(position))
     signs = xp.where((rows == first) | (rows == second), opposite[:, None], position[:, None])
     return xp.concatenate([signs, xp.where(rows == rows.T, across[:, None], position[:, None])], 1)
@@ -96,3 +103,28 @@ def guesses(box: Box, shape: Gaussian, point: AnyArray) -> AnyArray:
     position = box.locate(point[:, None]).positions[:, 0]
     kinds = _swapped(box, position), _reversed(box, position), _traded(box, shape, position)
     return namespace(point).concatenate(kinds, axis=1)
+
+
+def rebased(box: Box, position: AnyArray) -> list[AnyArray]:
+    """Two parts change places, of which one is given by its offset from the other or its ratio to
+    it; by the inverse of that; or by the total of both. Their sizes are left to a hike."""
+    xp, rows = namespace(position), np.arange(len(position))[:, None]
+    parts, links = np.nonzero(rows != rows.T)
+    part, link, is_ratio = position[parts], position[links], box.lower[links] >= 0
+    inverse = xp.where(is_ratio, 1 / link, -link)
+
+    def image(new_part: AnyArray, new_link: AnyArray) -> AnyArray:
+        others = xp.where(rows == links, new_link, position[:, None])
+        return xp.where(rows == parts, new_part, others)
+
+    moved = [xp.where(is_ratio, part * by, part + by) for by in (link, inverse)]
+    return [*(image(own, inverse) for own in moved), image(link - part, link)]
+
+
+def wrapped(box: Box, outermost: AnyArray) -> AnyArray:
+    """A ridge that leaves by one bound of an angle comes back by the other. `outermost` holds the
+    high position that is least in each parameter, and then the one that is greatest."""
+    xp, inside = namespace(outermost), _INSIDE * (box.upper - box.lower)
+    ends = xp.concatenate([box.upper - inside, box.lower + inside])
+    images = xp.where(np.tile(np.eye(len(inside), dtype=bool), 2), ends, outermost)
+    return xp.where(xp.tile(_are_angles(box), 2), images, np.nan)

@@ -10,8 +10,9 @@ from tmmcm.types import AnyArray
 from tmmcm.warmup import valleys
 from tmmcm.warmup.climb import Ascent, climb, has_reached
 from tmmcm.warmup.plan import Plan
-from tmmcm.warmup.stage import Record, Runner, Stage, Told, evaluate_once
-from tmmcm.warmup.summits import Summit, nearest, with_summit
+from tmmcm.warmup.search import Base
+from tmmcm.warmup.stage import Record, Runner, Stage, Told, are_repeats, evaluate_once
+from tmmcm.warmup.summits import Summit, nearest, owners, with_summit
 
 _LIGHT, LIGHTEST = 7.0, 10.0  # Nats below the heaviest summit: worth a climb, and worth keeping.
 LAG, _HOPE = 3, 3.0  # A climb goes on while so many times its gain in so many steps would do.
@@ -62,6 +63,13 @@ def try_out(
     depth = xp.where(has_reached(stops, ascent), np.inf, known.log_mass[0] - summit.log_mass)
     summits = xp.when(depth < LIGHTEST, lambda old: with_summit(old, summit), known)
     return summits, depth < _LIGHT, record
+
+
+def worth_trying(base: Base, positions: AnyArray, origin: AnyArray, known: Summit) -> AnyArray:
+    """Columns that were guessed from the point `origin`, as points; or NaN."""
+    points = base.box.place(positions).points
+    is_idle = owners(known, points).any(axis=0) | are_repeats(points) | ~base.spans(points, origin)
+    return namespace(points).where(is_idle, np.nan, points)
 
 
 def are_apart(

@@ -58,8 +58,8 @@ def beyond(base: Base, summits: Summit, share: float) -> AnyArray:
     return _positions(box, places) if base.prior else places
 
 
-def _parents(key: AnyArray, box: Box, typical: AnyArray, record: Record) -> AnyArray:
-    """(dimension, way, parent): high positions. A corner lies at the outermost ones."""
+def high_positions(key: AnyArray, box: Box, typical: AnyArray, record: Record) -> AnyArray:
+    """(dimension, way, parent): the outermost come first. A corner lies at those."""
     xp, signs = namespace(key), _signs(box.dimension)
     is_high = record.exists & (record.values > typical - _DEPTH - box.dimension**0.5)
     rows = xp.shuffled(key, xp.where(is_high, 0.0, -np.inf))[:_KNOWN]
@@ -106,7 +106,8 @@ def level_ways(
     low; or else -inf."""
     xp, box, typical = namespace(key), base.box, entry(summits, 0).height - plan.dimension / 2
     places = xp.where(is_wanted, beyond(base, summits, _NEAR), np.nan)
-    near, record = run(*_try(plan, box, _parents(key, box, typical, record), places), key, record)
+    parents = high_positions(key, box, typical, record)
+    near, record = run(*_try(plan, box, parents, places), key, record)
     drops = xp.maximum(typical - near.log_targets, 0)
     places = xp.where(drops < _MOST_DROP * plan.dimension, beyond(base, summits, _FAR), np.nan)
     far, record = run(*_try(plan, box, near.located.positions[..., None], places), key, record)
