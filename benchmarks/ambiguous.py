@@ -91,6 +91,35 @@ def _two_lags(*logs: np.ndarray) -> np.ndarray:
     return gain * (-np.expm1(-times / lag) - _two_steps(1 / lag, 1 / (lag * ratio), times) / lag)
 
 
+def _spot(*logs: np.ndarray) -> np.ndarray:
+    """An elliptic spot on five by five pixels."""
+    size, along, across, tilt = logs
+    x, y = (grid.ravel() for grid in np.mgrid[-2:3, -2:3])
+    first, second = x * np.cos(tilt) + y * np.sin(tilt), y * np.cos(tilt) - x * np.sin(tilt)
+    return 10**size * np.exp(-0.5 * (first**2 / 100**along + second**2 / 100**across))
+
+
+def _two_melts(*logs: np.ndarray) -> np.ndarray:
+    size, share, middle, gap, first, second = logs
+    steps = [
+        np.tanh((_EVEN_TIMES - place) / 10**width)
+        for place, width in ((middle, first), (middle + gap, second))
+    ]
+    return 10**size * (share * steps[0] + (1 - share) * steps[1])
+
+
+def _modulated(*logs: np.ndarray) -> np.ndarray:
+    size, rate, period, decay = (10**log for log in logs)
+    waves = np.cos(rate * _EVEN_TIMES) * np.cos(2 * np.pi * _EVEN_TIMES / period)
+    return size * waves * np.exp(-decay * _EVEN_TIMES)
+
+
+def _aliased(*logs: np.ndarray) -> np.ndarray:
+    size, rate, phase, decay = logs
+    return 10**size * np.sin(10**rate * _EVEN_TIMES + phase) * np.exp(-(10**decay) * _EVEN_TIMES)
+
+
+_NYQUIST = np.pi / _EVEN_TIMES[1]
 _UPTAKE, _LOSS = (0, 1), (-1.3, -0.4)
 MODELS = {
     "oral-volume": Model(
@@ -173,6 +202,30 @@ MODELS = {
         [_WIDE, _WIDE, _WIDE, (-2, 1)],
         [(0.7, 1.2), (0.3, 0.7), (-1.1, -0.5), (-1, -0.3)],
         lambda _, __, ratio, *___: (ratio, 0 * ratio),
+    ),
+    "spot": Model(
+        _spot,
+        [(-2, 2), (-1, 1), (-1, 1), (0, np.pi)],
+        [(0, 0.5), (0.1, 0.3), (-0.3, -0.1), (0.2, 2.9)],
+        lambda *logs: logs[1:3],
+    ),
+    "two-melts": Model(
+        _two_melts,
+        [(-2, 2), (0, 1), (0, 10), (-8, 8), (-1, 1), (-1, 1)],
+        [(0, 0.5), (0.3, 0.7), (2, 4), (3, 4), (-0.4, -0.2), (-0.1, 0.1)],
+        lambda *logs: (logs[3], 0 * logs[3]),
+    ),
+    "modulated": Model(
+        _modulated,
+        [(-2, 2), (-1, 0.6), (0.2, 1.8), (-2, 1)],
+        [(0, 0.5), (0.2, 0.5), (0.9, 1.2), (-1, -0.6)],
+        lambda _, rate, period, *__: (10**rate, 2 * np.pi / 10**period),
+    ),
+    "aliased": Model(
+        _aliased,
+        [(-2, 2), (0, np.log10(2 * _NYQUIST)), (-np.pi, np.pi), (-2, 1)],
+        [(0, 0.5), (0.5, 0.8), (-3, 3), (-1, -0.5)],
+        lambda _, rate, *__: (10**rate, _NYQUIST + 0 * rate),
     ),
 }
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from tests.summits import summit_at
-from tmmcm.driver.host import HostRunner
+from tests.warmup.runners import on_host
 from tmmcm.maps.bounds import with_walls
 from tmmcm.warmup.arms import find_arms
 from tmmcm.warmup.plan import Plan
@@ -29,22 +29,19 @@ def one_rate(a, b, c):
 
 
 def hunted(logdensity, seed):
-    def evaluate(located):
-        values = np.where(located.is_inside, logdensity(*located.positions), -np.inf)
-        return values, located.is_inside.sum()
-
     rng = np.random.default_rng(seed)
     # The known half of the L, up to its corner.
     log_sums, gaps = rng.normal(5, WIDTH, 500), rng.uniform(-12.5, 0, 500)
     a = log_sums - np.logaddexp(0, 3 * gaps) / 3
     known = BOX.place(np.array([a, a + gaps, rng.normal(SHIFT * np.tanh(gaps), 0.1)]))
     record = Record.empty(np, 20_000, 3, 0)
-    record = record.extended(known, log_targets_of(known, evaluate(known)[0]), 0)
+    record = record.extended(known, log_targets_of(known, logdensity(*known.positions)), 0)
     arm = summit_at(known.points.mean(axis=1), np.log(13.0), known.points.std(axis=1))
     summits = with_summit(no_summits(arm.gaussian), arm)
     key, base = np.array([0, seed], np.uint32), Base(BOX, None, True, True)
     with np.errstate(invalid="ignore"):
-        return find_arms(HostRunner(evaluate, record), key, PLAN, base, summits, record)
+        run = on_host(lambda columns: logdensity(*columns), record)
+        return find_arms(run, key, PLAN, base, summits, record)
 
 
 @pytest.mark.parametrize("seed", range(3))

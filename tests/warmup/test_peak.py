@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from tests.summits import summit_at
-from tmmcm.driver.host import HostRunner
+from tests.warmup.runners import on_host
 from tmmcm.maps.bounds import with_walls
 from tmmcm.warmup.peak import find_peak
 from tmmcm.warmup.plan import Plan
@@ -14,10 +14,10 @@ from tmmcm.warmup.summits import no_summits, with_summit
 
 
 def zoomed(dimension, offset, width, seed):
-    def evaluate(located):
-        hill = stats.norm.logpdf(located.positions).sum(axis=0)
-        peak = stats.norm.logpdf(located.positions, offset, width).sum(axis=0)
-        return np.logaddexp(np.log(0.6) + hill, np.log(0.4) + peak), located.is_inside.sum()
+    def logdensity(columns):
+        hill = stats.norm.logpdf(columns).sum(axis=0)
+        peak = stats.norm.logpdf(columns, offset, width).sum(axis=0)
+        return np.logaddexp(np.log(0.6) + hill, np.log(0.4) + peak)
 
     plan = Plan(dimension, 32, total=10_000 * dimension, most=7_000 * dimension)
     unbounded = np.full(dimension, np.inf)
@@ -27,7 +27,7 @@ def zoomed(dimension, offset, width, seed):
     hill = summit_at(mean, np.log(0.6), 1.0)
     summits = with_summit(no_summits(hill.gaussian), hill)
     key, record = np.array([0, seed], np.uint32), Record.empty(np, 0, dimension, 0)
-    peak, record = find_peak(HostRunner(evaluate, record), key, plan, box, summits, record)
+    peak, record = find_peak(on_host(logdensity, record), key, plan, box, summits, record)
     return peak, record.spent / plan.total
 
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from tests.summits import summit_at
+from tests.warmup.runners import on_host
 from tmmcm.arrays import namespace
-from tmmcm.driver.host import HostRunner
 from tmmcm.fitting.moments import Gaussian
 from tmmcm.maps.bounds import make_box
 from tmmcm.warmup.find import Found
@@ -57,7 +57,7 @@ def confirmed_and_cost(
     record = Record.empty(xp, 0 if seen is None else seen.shape[1], 2, 0)
     if seen is not None:
         record = record.extended(BOX.locate(seen), logdensity(seen), 0)
-    run = HostRunner(lambda at: (logdensity(at.points), len(at.is_inside)), record)
+    run = on_host(logdensity, record)
     with np.errstate(all="ignore"):
         testimony, record = confirm(run, KEY, Plan(2, 16, 20_000, most), learned, found, record)
     return testimony.is_confirmed, record.spent

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tests.summits import summit_at
-from tmmcm.driver.host import HostRunner
+from tests.warmup.runners import on_host
 from tmmcm.fitting.moments import Gaussian
 from tmmcm.kernels.batched import Walkers
 from tmmcm.maps.bounds import with_walls
@@ -21,10 +21,9 @@ BOX = with_walls(np.full(3, -4.0), np.full(3, 4.0), np.zeros(3, bool))
 def straightened(width):
     """From a sliver of a ridge of mass 1, and a plain that seems heavier."""
 
-    def evaluate(located):
-        a, b, c = located.positions
-        values = -((a + b) ** 2 + c**2) / (2 * width**2) - np.log(8 * 2 * np.pi * width**2)
-        return np.where(located.is_inside, values, -np.inf), len(values)
+    def logdensity(columns):
+        a, b, c = columns
+        return -((a + b) ** 2 + c**2) / (2 * width**2) - np.log(8 * 2 * np.pi * width**2)
 
     plain = summit_at((0, 0, 8), -2.0)
     factor = np.array([[0.05, 0, 0], [-0.05, width / 2, 0], [0, 0, width / 2]])
@@ -32,7 +31,7 @@ def straightened(width):
     summits = with_summit(with_summit(no_summits(plain.gaussian), plain), sliver)
     record, starts = Record.empty(np, 0, 3, 0), Walkers(BOX.locate(np.zeros((3, 1))), np.zeros(1))
     base = Base(BOX, None, True, True)
-    return straighten(HostRunner(evaluate, record), KEY, PLAN, base, starts, summits, record)
+    return straighten(on_host(logdensity, record), KEY, PLAN, base, starts, summits, record)
 
 
 def test_a_ridge_that_towers_over_a_plain_gets_walls_and_shows_its_mass():
