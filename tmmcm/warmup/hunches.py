@@ -40,6 +40,7 @@ def hunches(
         wrapped(box, high_positions(key, box, typical, record)[..., 0]),
     ]
     points = worth_trying(base, xp.concatenate(kinds, axis=1), mean, summits)
+    points = xp.where(record.spent + points.shape[1] <= plan.searching_limit, points, np.nan)
     heights, record = evaluate_once(run, key, plan, "pulls", points, box, record)
     best = _best(heights, [kind.shape[1] for kind in kinds], [_TESTED * own for own in _FOLLOWED])
     points, heights = entry((points, heights), (..., xp.concatenate(best)))

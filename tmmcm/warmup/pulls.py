@@ -1,7 +1,8 @@
 """Pull one parameter far from the heaviest summit, let the others make up for it, and let go.
 
 Most such hikes come back. But where a model has a second fit, as when two rates can trade places,
-some have crossed the valley to it. That needs no knowledge of how the two fits are related.
+some have crossed the valley to it. That needs no knowledge of how the two fits are related. The
+hunches, which do guess at it, set out beside the hikers that are let go.
 """
 
 import numpy as np
@@ -40,7 +41,7 @@ def _shifts(key: AnyArray, base: Base, summits: Summit, scales: AnyArray) -> Any
 def pull(
     run: Runner, key: AnyArray, plan: Plan, base: Base, summits: Summit, record: Record
 ) -> tuple[Summit, Record]:
-    """The `summits`, and those that the pulls lead to."""
+    """The `summits`, and those that the pulls and the hunches lead to."""
     xp, mean, scales = namespace(key), summits.gaussian.mean[0], base.scales(key)
     shifts, factor = _shifts(key, base, summits, scales), WIDTH * xp.diag(scales)
     shifts = shifts[: min(plan.num_hikers, _MOST_PULLS)]

@@ -63,10 +63,8 @@ def _reversed(box: Box, position: AnyArray) -> AnyArray:
     other end of its range, where an angle's mode goes on if a bound has cut it."""
     xp, rows, width = namespace(position), np.arange(len(position))[:, None], box.upper - box.lower
     turned = box.lower + (position - box.lower + width / 2) % width
-    opposite, across = (
-        xp.where(_are_angles(box), turned, -position),
-        box.lower + box.upper - position,
-    )
+    opposite = xp.where(_are_angles(box), turned, -position)
+    across = box.lower + box.upper - position
     first, second = np.triu_indices(len(position))
     signs = xp.where((rows == first) | (rows == second), opposite[:, None], position[:, None])
     return xp.concatenate([signs, xp.where(rows == rows.T, across[:, None], position[:, None])], 1)
