@@ -9,6 +9,7 @@ from jax.scipy.stats import norm
 import tmmcm
 from tests.known import assert_mean
 from tests.summits import laplace, stacked, summit_at
+from tests.warmup.curves import rise_and_fall
 from tests.warmup.runners import on_host_or_traced
 from tmmcm.arrays import namespace
 from tmmcm.maps.bounds import make_box
@@ -119,14 +120,12 @@ def test_an_early_member_leads_to_a_mode_that_the_search_lost():
     np.testing.assert_allclose(means[np.argsort(means[:, 0])], modes, atol=0.1)
 
 
-TIMES = np.geomspace(0.05, 20, 16)
 # A rate trades with the inverse of a lifetime, which no guessed symmetry tries.
 FITS = np.array([[1.0, 1.5, 0.5], [-1.5, -1, 3]])
 
 
 def curve(x):
-    rise, fall = jnp.exp(x[0]), jnp.exp(-x[1])
-    return jnp.exp(x[2]) * rise * (jnp.exp(-fall * TIMES) - jnp.exp(-rise * TIMES)) / (rise - fall)
+    return rise_and_fall(jnp.exp(x[0]), jnp.exp(-x[1]), jnp.exp(-x[2]))
 
 
 def two_fits(x):

@@ -13,6 +13,7 @@ from scipy import stats
 import tmmcm
 from tests.known import assert_evidence, assert_mean
 from tests.summits import stacked, summit_at
+from tests.warmup.curves import TIMES, rise_and_fall
 from tests.warmup.runners import on_host_or_traced
 from tmmcm.arrays import namespace
 from tmmcm.maps.bounds import make_box
@@ -104,13 +105,6 @@ def test_a_hole_at_a_summits_mean_makes_no_guess_look_high():
 
     _, places, spent = mirrored(logdensity, PARTS[0])
     assert len(places) == 1 and spent < 10
-
-
-TIMES = np.geomspace(0.05, 20, 16)
-
-
-def rise_and_fall(rise, fall, volume):
-    return rise / volume * (jnp.exp(-fall * TIMES) - jnp.exp(-rise * TIMES)) / (rise - fall)
 
 
 def fit_to(model, truth):
