@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.scipy.stats import norm
 
 import tmmcm
 from benchmarks import targets
@@ -40,6 +41,20 @@ def test_chains_from_different_modes_mix():
     result = tmmcm.sample(KEY, two_modes, initial_positions=STARTS)
     assert result.converged
     assert_mean(result.samples[..., 0] > 0, 0.7)
+
+
+def test_every_narrow_mode_that_holds_a_start_is_learned():
+    """The first climb from each start slides off to the broad, light mode."""
+    centres, width = np.random.default_rng(0).normal(size=(4, 6)), 0.01
+
+    def logdensity(x):
+        narrow = norm.logpdf(x, centres, width).sum(axis=1)
+        return jax.nn.logsumexp(jnp.append(narrow, norm.logpdf(x).sum() - 12))
+
+    result = tmmcm.sample(KEY, logdensity, initial_positions=centres)
+    assert result.converged
+    for centre in centres:
+        assert_mean(np.linalg.norm(result.samples - centre, axis=-1) < 10 * width, 0.25)
 
 
 def test_local_moves_between_modes_do_not_pass_for_converged():

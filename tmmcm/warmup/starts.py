@@ -19,7 +19,7 @@ STRANDED = 7.0  # A log weight this far above the mean marks mass that the propo
 _SCALES = (0.3, 1.0, 0.1)  # With the bounds taken away, the first is 30% of a positive parameter.
 _CLOSER = 30  # How much the scale shrinks when a climb has left its start's mass behind.
 _LEAST_SCALE = 1e-6
-_BRIEF_STEPS = 40  # Of all the climbs, by the end of a second look.
+_BRIEF_STEPS = 40  # Of all the climbs, by the end of a second look, for each start climbed from.
 _LONG_STEPS = 100  # Further ones, for a start that towers over every summit.
 _INSET = 0.01  # Of a bound's size, or of the width if that is less.
 _SPARE_SHARE = 0.1  # Of warm-up, for climbs that may well find nothing new.
@@ -94,7 +94,8 @@ def climb_from_starts(
         is_retry = state.scales[index] <= _SCALES[0]
         # But one that towers over every summit has been lost, and its mass takes long to unfold.
         is_lost = log_targets[index] > summits.height.max() + TOWERING
-        brief = max(spare, _BRIEF_STEPS * plan.climb_size)
+        num_climbed = xp.minimum((state.scales <= _SCALES[0]).sum(), MAX_SUMMITS)
+        brief = xp.maximum(spare, _BRIEF_STEPS * plan.climb_size * num_climbed)
         own_limit = xp.where(is_lost, brief + _LONG_STEPS * plan.climb_size, brief)
         own_limit = xp.where(is_retry, xp.minimum(own_limit, limit), limit)
         return _Progress(
