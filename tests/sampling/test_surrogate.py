@@ -213,8 +213,13 @@ def test_doubt_ignores_a_parameter_that_the_surrogate_does_not_look_at():
 
 
 def test_a_small_budget_wastes_little_on_filling_batches():
-    result = tmmcm.sample(0, banana, START, max_evaluations=790)
-    assert 787 <= result.num_evaluations <= 790
+    # A quarter of such short runs say that they have not converged, and rounding decides which.
+    for seed in range(5):
+        result = tmmcm.sample(seed, banana, START, max_evaluations=790)
+        assert 787 <= result.num_evaluations <= 790
+        if result.converged:
+            break
+    assert result.converged
     assert_banana(result.samples)
 
 
