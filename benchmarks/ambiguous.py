@@ -119,6 +119,36 @@ def _aliased(*logs: np.ndarray) -> np.ndarray:
     return 10**size * np.sin(10**rate * _EVEN_TIMES + phase) * np.exp(-(10**decay) * _EVEN_TIMES)
 
 
+def _pulsed(*logs: np.ndarray) -> np.ndarray:
+    size, period, delay, sharpness, level = logs
+    cycles = _EVEN_TIMES / 10**period - delay
+    return level + 10**size * np.exp(10**sharpness * (np.cos(2 * np.pi * cycles) - 1))
+
+
+def _spring_rate(stiffness: np.ndarray, damping: np.ndarray) -> np.ndarray:
+    return np.sqrt(10**stiffness - 100**damping + 0j)
+
+
+def _spring(*logs: np.ndarray) -> np.ndarray:
+    """Let go with a push."""
+    stiffness, damping, place, speed = logs
+    rate = _spring_rate(stiffness, damping)
+    rising, falling = (np.exp((sign * rate - 10**damping) * _EVEN_TIMES) for sign in (1j, -1j))
+    push = (speed + 10**damping * place) / (1j * rate)
+    return (place * (rising + falling) + push * (rising - falling)).real / 2
+
+
+def _two_tones(*logs: np.ndarray) -> np.ndarray:
+    slow_size, slow, fast, cosine, sine = logs
+    angles = fast * _EVEN_TIMES
+    return slow_size * np.cos(slow * _EVEN_TIMES) + cosine * np.cos(angles) + sine * np.sin(angles)
+
+
+def _chirp(*logs: np.ndarray) -> np.ndarray:
+    size, rate, sweep, phase = logs
+    return 10**size * np.cos(phase + rate * _EVEN_TIMES + sweep * _EVEN_TIMES**2)
+
+
 _NYQUIST = np.pi / _EVEN_TIMES[1]
 _UPTAKE, _LOSS = (0, 1), (-1.3, -0.4)
 MODELS = {
@@ -226,6 +256,30 @@ MODELS = {
         [(-2, 2), (0, np.log10(2 * _NYQUIST)), (-np.pi, np.pi), (-2, 1)],
         [(0, 0.5), (0.5, 0.8), (-3, 3), (-1, -0.5)],
         lambda _, rate, *__: (10**rate, _NYQUIST + 0 * rate),
+    ),
+    "pulsed": Model(
+        _pulsed,
+        [(-2, 2), (np.log10(np.pi / _NYQUIST), 1), (0, 1), (-1, 1), _WIDE],
+        [(0.2, 0.6), (0, 0.25), (0.1, 0.9), (-0.2, 0.3), (-1, 1)],
+        lambda _, period, *__: (2 * np.pi / 10**period, _NYQUIST + 0 * period),
+    ),
+    "spring": Model(
+        _spring,
+        [(-1, 2 * np.log10(2 * _NYQUIST)), (-2, 0.5), (-5, 5), (-40, 40)],
+        [(1.1, 1.6), (-1, -0.5), (1, 3), (-10, 10)],
+        lambda *logs: (_spring_rate(*logs[:2]).real, _NYQUIST + 0 * logs[0]),
+    ),
+    "two-tones": Model(
+        _two_tones,
+        [(-5, 5), (0, 2), (2, 2 * _NYQUIST - 2), (-5, 5), (-5, 5)],
+        [(1, 3), (0.5, 1.5), (3, 6), (-2, 2), (0.5, 2)],
+        lambda _, __, fast, *___: (fast, _NYQUIST + 0 * fast),
+    ),
+    "chirp": Model(
+        _chirp,
+        [(-2, 2), (0, 2 * _NYQUIST), (-0.2, 0.2), (-np.pi, np.pi)],
+        [(0, 0.5), (2, 5), (-0.1, 0.1), (-3, 3)],
+        lambda _, rate, *__: (rate, _NYQUIST + 0 * rate),
     ),
 }
 
