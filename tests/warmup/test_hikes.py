@@ -75,7 +75,8 @@ def summits_after(logdensity, summit, go, is_traced=False):
     def own(run, key, record):
         xp = namespace(key)
         known, box = jax.tree.map(xp.asarray, (stacked(summit), BOX))
-        return go(run, key, PLAN, Base(box, None, True), known, record)
+        summits, *_, record = go(run, key, PLAN, Base(box, None, True), known, record)
+        return summits, record
 
     summits, spent = on_host_or_traced(own, logdensity, 3, is_traced, room=64)
     exists = summits.log_mass > -np.inf
@@ -143,7 +144,7 @@ def test_pulls_lead_from_either_fit_to_the_other(own, is_traced):
 
 def test_parameters_that_are_not_tied_are_not_pulled():
     logdensity, summit = lambda x: norm.logpdf(x, 1, 0.1).sum(), summit_at([1, 1, 1], sds=0.1)
-    assert summits_after(logdensity, summit, pull)[2] < 100
+    assert summits_after(logdensity, summit, pull)[2] < 150
 
 
 @pytest.mark.filterwarnings("ignore:The search did not find")

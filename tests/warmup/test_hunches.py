@@ -1,8 +1,5 @@
 """Second fits that the parameters hide: behind an offset, a ratio, a total or an angle's bound."""
 
-from dataclasses import replace
-
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -10,15 +7,11 @@ from jax.scipy.stats import norm
 
 import tmmcm
 from tests.known import assert_mean
-from tests.summits import laplace, stacked, summit_at
-from tests.warmup.runners import on_host_or_traced
-from tmmcm.arrays import namespace
+from tests.summits import laplace, summit_at
+from tests.warmup.runners import staged, walled
 from tmmcm.fitting.moments import fit_gaussian
-from tmmcm.maps.bounds import with_walls
-from tmmcm.warmup import pulls
+from tmmcm.warmup import lobes, pulls
 from tmmcm.warmup.hunches import hunches
-from tmmcm.warmup.plan import Plan
-from tmmcm.warmup.search import Base
 from tmmcm.warmup.summits import Summit
 
 GRID = np.linspace(0, 10, 40)
@@ -47,34 +40,13 @@ def problem(name):
     return logdensity, np.array([[0.0, lower, -3, -3], [10, upper, 3, 3]]), fits
 
 
-def walled(bounds):
-    return with_walls(*np.array(bounds, float), np.ones(len(bounds[0]), bool))
-
-
-def staged(stage, logdensity, box, summit, is_traced=False, seen=None):
-    """The summit and the columns that have been `seen` are given as positions."""
-    plan, gaussian = Plan(box.dimension, 16, 1e5, 7e4, searches=True), summit.gaussian
-    mean = box.place(gaussian.mean[:, None]).points[:, 0]  # Walls only shift what is inside.
-    known = stacked(summit._replace(gaussian=replace(gaussian, mean=mean))), box
-
-    def go(run, key, record):
-        xp = namespace(key)
-        summits, own = jax.tree.map(xp.asarray, known)
-        if seen is not None:
-            values = xp.asarray(jax.vmap(logdensity, 1)(seen))
-            record = record.extended(own.place(xp.asarray(seen)), values, 0)
-        *result, record = stage(run, key, plan, Base(own, None, True), summits, record)
-        return result, record
-
-    return on_host_or_traced(go, logdensity, box.dimension, is_traced, room=2000)
-
-
 @pytest.mark.parametrize(("name", "is_traced"), [*((n, False) for n in MODELS), ("offset", True)])
 def test_the_other_fit_is_found_with_no_parameter_pulled(name, is_traced, monkeypatch):
     monkeypatch.setattr(pulls, "_LEAST_TIE", np.inf)
+    monkeypatch.setattr(lobes, "_LEAST_RISE", np.inf)  # A peak's place is wavy too.
     logdensity, bounds, fits = problem(name)
     box, summit = walled(bounds), laplace(logdensity, fits[0])
-    (summits,), spent = staged(pulls.pull, logdensity, box, summit, is_traced)
+    (summits, _), spent = staged(pulls.pull, logdensity, box, summit, is_traced)
     means = box.locate(summits.gaussian.mean[summits.log_mass > -np.inf].T).positions.T
     np.testing.assert_allclose(means[np.argsort(means[:, 0])], fits, atol=0.05)
     assert spent < 2000

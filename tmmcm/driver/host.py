@@ -11,7 +11,7 @@ from tmmcm.warmup.stage import Evaluate, Highest, Record, Stage, take_step
 
 # Raise it with any change to the stages or their states. A warm-up that was saved under another
 # number begins again, from the points in its ledger.
-METHOD = 29
+METHOD = 30
 
 
 class Progress(NamedTuple):

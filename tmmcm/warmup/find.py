@@ -201,11 +201,11 @@ def _with_late_images(
 ) -> tuple[Found, Record]:
     """An arm or a peak may be the first to lead up from a plain. A peak that has no images stays
     apart from the summits."""
-    xp, testimony = namespace(key), found.testimony
+    xp = namespace(key)
     is_heaviest = peak.log_mass > found.summits.log_mass[0]
     summits = xp.when(is_heaviest, lambda old: with_summit(old, peak), found.summits)
     summits, mirrors, record = find_mirrors(run, key, plan, base, summits, found.mirrors, record)
-    testimony = testimony._replace(num_modes=xp.maximum(testimony.num_modes, num_modes(summits)))
+    testimony = found.testimony.with_modes(num_modes(summits))
     mirrored = found._replace(summits=summits, testimony=testimony)
     return xp.choose(mirrors.num_found > found.mirrors.num_found, mirrored, found), record
 
@@ -236,7 +236,9 @@ def find_mass(
     found = _summed_up(found)  # Arms are not modes, and a second fit is no sign of a third.
     summits, peak = found.summits, Summit.unweighed(top.gaussian)
     if plan.pulls:
-        summits, record = pull(run, xp.fold_in(key, 3), plan, base, summits, record)
+        summits, is_wavy, record = pull(run, xp.fold_in(key, 3), plan, base, summits, record)
+        # Lobes repeat, so several of them are a sign of more.
+        found = found._replace(testimony=found.testimony.with_modes(is_wavy * num_modes(summits)))
     if plan.seeks_arms:
         summits, record = find_arms(run, xp.fold_in(key, 1), plan, base, summits, record)
     if plan.zooms:

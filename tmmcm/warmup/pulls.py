@@ -1,8 +1,8 @@
 """Pull one parameter far from the heaviest summit, let the others make up for it, and let go.
 
 Most such hikes come back. But where a model has a second fit, as when two rates can trade places,
-some have crossed the valley to it. That needs no knowledge of how the two fits are related. The
-hunches, which do guess at it, set out beside the hikers that are let go.
+some have crossed the valley to it. That needs no knowledge of how the two fits are related. Hikers
+from the hunches and the lobes, which do guess at it, set out beside those that are let go.
 """
 
 import numpy as np
@@ -11,6 +11,7 @@ from tmmcm.arrays import entry, namespace
 from tmmcm.types import AnyArray
 from tmmcm.warmup.hikes import hike_to_summits
 from tmmcm.warmup.hunches import hunches
+from tmmcm.warmup.lobes import lobes
 from tmmcm.warmup.newton import WIDTH, Hikers, Route, hike
 from tmmcm.warmup.plan import Plan
 from tmmcm.warmup.search import Base
@@ -40,8 +41,8 @@ def _shifts(key: AnyArray, base: Base, summits: Summit, scales: AnyArray) -> Any
 
 def pull(
     run: Runner, key: AnyArray, plan: Plan, base: Base, summits: Summit, record: Record
-) -> tuple[Summit, Record]:
-    """The `summits`, and those that the pulls and the hunches lead to."""
+) -> tuple[Summit, AnyArray, Record]:
+    """The `summits` and the new ones; and whether the density is wavy."""
     xp, mean, scales = namespace(key), summits.gaussian.mean[0], base.scales(key)
     shifts, factor = _shifts(key, base, summits, scales), WIDTH * xp.diag(scales)
     shifts = shifts[: min(plan.num_hikers, _MOST_PULLS)]
@@ -59,6 +60,9 @@ def pull(
     held = Hikers.near(key, mean + shifts, (shifts == 0)[:, None] * factor, is_due)
     held, record = hike(run, key, plan, base.box, route(shifts), held, _HELD_STEPS, record)
     guessed, is_worthy, record = hunches(run, key, plan, base, summits, record)
+    crests, is_crest, record = lobes(run, key, plan, base, summits, record)
+    guessed, is_worthy = xp.concatenate([guessed, crests]), xp.append(is_worthy, is_crest)
     points, ways = xp.concatenate([held.point, guessed]), xp.concatenate([shifts, guessed - mean])
     free = Hikers.near(key, points, xp.copies(factor, len(points)), xp.append(is_due, is_worthy))
-    return hike_to_summits(run, key, plan, base, route(ways), free, summits, record)
+    found, record = hike_to_summits(run, key, plan, base, route(ways), free, summits, record)
+    return found, is_crest.any(), record

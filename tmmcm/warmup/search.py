@@ -103,7 +103,15 @@ class Base(NamedTuple):
         if self.prior:
             return self.prior.points[:, xp.choice(key, xp.ones(self.prior.points.shape[1]), count)]
         shares = 1e-6 + (1 - 2e-6) * xp.uniform(key, (box.dimension, count))
-        return box._forward(box.lower[:, None] + (box.upper - box.lower)[:, None] * shares)[0]
+        return box._forward(self.quantiles(shares))[0]
+
+    def quantiles(self, shares: AnyArray) -> AnyArray:
+        """(dimension, share): of each parameter by itself, within the bounds."""
+        box = self.box
+        if self.prior:
+            positions = box.locate(self.prior.points).positions
+            return namespace(shares).quantile(positions, shares, axis=1).T
+        return box.lower[:, None] + (box.upper - box.lower)[:, None] * shares
 
     def scales(self, key: AnyArray) -> AnyArray:
         return self.sample(key, _SCALE_DRAWS).std(axis=1)

@@ -37,6 +37,9 @@ class Testimony(NamedTuple):
         xp, masses = namespace(self.search_masses), self.search_masses
         return self._replace(search_masses=xp.where(is_due, xp.put(masses, 1, np.nan), masses))
 
+    def with_modes(self, at_least: AnyArray) -> "Testimony":
+        return self._replace(num_modes=namespace(self.num_modes).maximum(self.num_modes, at_least))
+
     def with_witnesses(self, more: Witnesses) -> "Testimony":
         xp = namespace(self.search_masses)
         both = (
