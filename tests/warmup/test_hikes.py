@@ -8,16 +8,16 @@ from jax.scipy.stats import norm
 
 import tmmcm
 from tests.known import assert_mean
-from tests.summits import laplace, stacked, summit_at
+from tests.summits import laplace, summit_at
 from tests.warmup.curves import rise_and_fall
-from tests.warmup.runners import on_host_or_traced
+from tests.warmup.runners import on_host_or_traced, staged
 from tmmcm.arrays import namespace
 from tmmcm.maps.bounds import make_box
 from tmmcm.warmup.hikes import hike_to_summits
 from tmmcm.warmup.newton import Hikers, Route, hike
 from tmmcm.warmup.plan import Plan
 from tmmcm.warmup.pulls import pull
-from tmmcm.warmup.search import Base, Trail
+from tmmcm.warmup.search import Trail
 from tmmcm.warmup.strays import follow_strays
 
 PLAN = Plan(3, 16, 1e5, 7e4, searches=True)
@@ -72,13 +72,7 @@ def test_they_stop_at_the_limit():
 
 
 def summits_after(logdensity, summit, go, is_traced=False):
-    def own(run, key, record):
-        xp = namespace(key)
-        known, box = jax.tree.map(xp.asarray, (stacked(summit), BOX))
-        summits, *_, record = go(run, key, PLAN, Base(box, None, True), known, record)
-        return summits, record
-
-    summits, spent = on_host_or_traced(own, logdensity, 3, is_traced, room=64)
+    (summits, *_), spent = staged(go, logdensity, BOX, summit, is_traced)
     exists = summits.log_mass > -np.inf
     return summits.gaussian.mean[exists], summits.log_mass[exists], spent
 

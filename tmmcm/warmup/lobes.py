@@ -71,7 +71,7 @@ def _scan(
     usual = xp.where(exists, depths, 0).sum(axis=1) / xp.maximum(exists.sum(axis=1), 1)
     is_crest = _are_crests(depths, ticks, centre.positions[lines.axes, 0])
     # Nearly all of the points are far too low to be learned from.
-    return xp.where(is_crest, usual[:, None] - depths, -np.inf), after._replace(count=record.count)
+    return xp.where(is_crest, usual[:, None] - depths, -np.inf), after.without_points_since(record)
 
 
 def _parallels(

@@ -124,4 +124,4 @@ def hike(
     start = hikers, xp.zeros((), int)
     (hikers, _), after = run(Stage(route.name, goes_on, ask, tell), start, key, record)
     # Whatever counts known points, or learns from them, would take each stencil for many.
-    return hikers, after._replace(count=record.count)
+    return hikers, after.without_points_since(record)

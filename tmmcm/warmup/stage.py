@@ -65,6 +65,10 @@ class Record(NamedTuple):
 
         return xp.when(record.count + size <= len(record.values), write, record)
 
+    def without_points_since(self, earlier: "Record") -> "Record":
+        """They still count as spent, and one of them may be the highest."""
+        return self._replace(count=earlier.count)
+
 
 class Told(NamedTuple):
     located: Located
